@@ -45,8 +45,8 @@ def squares_over_time(evidence: Evidence, every_column: bool) -> tuple[Floats, F
         totals, counts = blocks.totals["square"][:, columns], blocks.counts["square"][:, columns]
     else:
         totals, counts, done = *np.zeros((2, _BLOCKS, len(columns))), 0
-        for values, *_ in terms_of(sample, ["square"]):
-            squares = values["square"][:, columns]
+        for terms, *_ in terms_of(sample, "square"):
+            squares = terms[:, columns]
             block = (done + np.arange(len(squares))) * _BLOCKS // sample.n_increments
             starts, done = np.flatnonzero(np.diff(block, prepend=-1)), done + len(squares)
             if len(starts):

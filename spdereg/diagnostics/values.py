@@ -8,7 +8,7 @@ from scipy import special
 
 from spdereg.arrays import Bools, Floats
 from spdereg.diagnostics.check import LEVEL, Check, Evidence
-from spdereg.increments.kernel import KEPT
+from spdereg.increments.kernel.terms import KEPT
 from spdereg.messages import Message, Option, estimator, listed
 from spdereg.panel.cells import is_missing_code
 

@@ -10,23 +10,40 @@ The squared increments are summed over the same blocks, for the checks of change
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from spdereg.arrays import Floats, Ints
+from spdereg.increments.kernel.contract import AreaPlan, AreaSums
 from spdereg.panel.table import Rows
 from spdereg.panel.times import Times
 
 _MOST_BLOCKS = 256
 _MOST_COLUMNS = 32  # More would cost time and storage, and add little power.
-_CACHED_CELLS = 2**16
 
 
 def area_columns(width: int) -> slice:
     """The columns of which each is paired with the next: all, or every k-th of a wide panel."""
     return slice(None, None, -(-width // _MOST_COLUMNS))
+
+
+class AreaBlocks(NamedTuple):
+    """How some rows are summed: the kernel's plan, when each block starts, and their width."""
+
+    plan: AreaPlan
+    times: Times
+    width: float
+
+    @classmethod
+    def of(cls, rows: Rows) -> "AreaBlocks":
+        """The blocks of `rows`."""
+        chosen, times = area_columns(rows.values.shape[1]), rows.times[:-1]
+        starts, width = _blocks(times, 0)
+        origin = _observed_values(rows.values[:, chosen])  # Products of raw values would cancel.
+        edges = np.append(starts, len(times)).astype(np.int64, copy=False)
+        return cls(AreaPlan(chosen.step, origin, edges), times[starts], width)
 
 
 @dataclass(frozen=True)
@@ -43,45 +60,18 @@ class LevyAreas:
     squares: Floats  # (2, p + 1, b): each column's sum of squared increments, and their number
 
     @classmethod
-    def of(cls, rows: Rows, scales: Floats | None, exponent: Ints) -> "LevyAreas":
-        """The areas of `rows`. `scales` is NaN where two rows form no increment."""
-        chosen = area_columns(len(exponent))
-        values, times = rows.values[:, chosen], rows.times[:-1]
-        starts, width = _blocks(times, 0)
-        origin = _observed_values(values)  # Products of raw values would cancel.
-        shrink = -exponent[chosen, None].astype(np.int32) if exponent.any() else None
-        pairs, count = len(origin) - 1, len(starts)
-        totals, changes = np.zeros((pairs, count)), np.zeros((2, pairs, count))
-        levels, counts, sizes = np.zeros((2, pairs)), np.zeros(pairs), np.zeros(count)
-        squares = np.zeros((2, pairs + 1, count))
-        for low, high, blocks, edges in _stretches(starts, len(times), len(origin)):
-            x = np.subtract(values[low : high + 1].T, origin[:, None], order="C")
-            scaled = x if shrink is None else np.ldexp(x, shrink)
-            terms, square = _terms(scaled), scaled[:, 1:] - scaled[:, :-1]
-            square *= square
-            if scales is None:
-                levels += _sides(np.einsum("jt->j", x[:, 1:]))
-            else:
-                square *= scales[low:high] ** 2
-                squares[1, :, blocks] += np.add.reduceat(square == square, edges, 1, float)
-                square[np.isnan(square)] = 0
-                used = ~np.isnan(terms + scales[low:high])
-                terms = np.where(used, terms, 0.0)
-                steps = np.where(used, _sides(x[:, 1:] - x[:, :-1]), 0.0)
-                changes[:, :, blocks] += np.add.reduceat(steps, edges, axis=2)
-                levels += np.where(used, _sides(x[:, 1:]), 0.0).sum(axis=2)
-                counts += used.sum(axis=1)
-                sizes[blocks] += np.add.reduceat(used.sum(axis=0), edges)
-            squares[0, :, blocks] += np.add.reduceat(square, edges, axis=1)
-            totals[:, blocks] += np.add.reduceat(terms, edges, axis=1)
-        if scales is None and count:  # Every pair has every increment, and their sums telescope.
-            ends = np.append(starts[1:], len(times))
-            changes = _sides((values[ends] - values[starts]).T)
-            counts, sizes = counts + len(times), sizes + pairs * (ends - starts)
-            squares[1] = ends - starts
-        levels -= changes.sum(axis=2) / 2  # from the ends of the increments to their midpoints
-        raw = cls(totals, changes, _sides(origin), counts, sizes, times[starts], width, squares)
-        means = raw.means + levels / np.maximum(counts, 1)
+    def of(cls, sums: AreaSums, blocks: AreaBlocks, exponent: Ints) -> "LevyAreas":
+        """The areas from the kernel's `sums`, centred on the means of the columns."""
+        changes, counts = sums.changes, sums.counts.sum(axis=1)
+        midpoints = (sums.levels + changes / 2).sum(axis=2) / np.maximum(counts, 1)
+        if exponent.any():
+            own = _sides(exponent[:: blocks.plan.step]).astype(np.int32)
+            changes, midpoints = np.ldexp(changes, own[:, :, None]), np.ldexp(midpoints, own)
+        origin, sizes = _sides(blocks.plan.origin), sums.counts.sum(axis=0)
+        raw = cls(
+            sums.areas, changes, origin, counts, sizes, blocks.times, blocks.width, sums.squares
+        )
+        means = origin + midpoints
         return replace(raw, totals=raw.centred_on(means, exponent), means=means)
 
     def centred_on(self, means: Floats, exponent: Ints) -> Floats:
@@ -122,24 +112,6 @@ class LevyAreas:
         return replace(self, times=self.times + offset)
 
 
-def _terms(x: Floats) -> Floats:
-    """x[j, t+1] x[j+1, t] − x[j+1, t+1] x[j, t], computed on the flat array, which is faster."""
-    flat, length = x.ravel(), x.shape[1]
-    terms = np.empty((len(x) - 1, length))
-    ahead = np.multiply(flat[1:-length], flat[length:-1], out=terms.ravel()[:-1])
-    ahead -= flat[length + 1 :] * flat[: -length - 1]
-    return terms[:, :-1]
-
-
-def _stretches(starts: Ints, count: int, width: int) -> Iterator[tuple[int, int, slice, Ints]]:
-    """Ranges of increments that fit the cache, with the blocks they touch and where these start."""
-    length = _CACHED_CELLS // width
-    for low in range(0, count, length):
-        high = min(low + length, count)
-        blocks = slice(starts.searchsorted(low, "right") - 1, starts.searchsorted(high))
-        yield low, high, blocks, np.maximum(starts[blocks] - low, 0)
-
-
 def _sides(columns: Floats | Ints) -> Floats:
     """What belongs to the left column of each pair, and what belongs to the right."""
     return np.array([columns[:-1], columns[1:]])
@@ -148,7 +120,7 @@ def _sides(columns: Floats | Ints) -> Floats:
 def _observed_values(values: Floats) -> Floats:
     """One value of each column, or 0 if it has none."""
     if len(values) and not np.isnan(values[0]).any():
-        return np.asarray(values[0])
+        return np.array(values[0])
     largest = np.fmax.reduce(values, axis=0, initial=-np.inf)
     return np.where(largest > -np.inf, largest, 0.0)
 

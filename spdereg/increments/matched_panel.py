@@ -18,7 +18,7 @@ from spdereg.pickling import State
 
 def end_times(sample: Sample) -> pd.Index:
     """The time at which each used increment ends, in the order of the source."""
-    return sample.axis.index(np.concatenate([block.ends for block in terms_of(sample, ["square"])]))
+    return sample.axis.index(np.concatenate([block.ends for block in terms_of(sample, "square")]))
 
 
 @dataclass(frozen=True)
@@ -79,9 +79,9 @@ class MatchedPanel:
     def terms(self) -> Floats:
         """The squares (or other powers) of the used increments, with NaN where one is absent."""
         sample = self.data.needs_sample("A regression over time")
-        blocks = list(terms_of(sample, [sample.level_name]))
+        blocks = list(terms_of(sample, sample.level_name))
         order = np.argsort(np.concatenate([block.ends for block in blocks]))
-        terms = np.concatenate([block.values[sample.level_name] for block in blocks])
+        terms = np.concatenate([block.terms for block in blocks])
         terms[terms < ROUND_OFF**sample.variation.power * np.nanmean(terms, axis=0)] = 0.0
         return terms[order[self.used]]
 

@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 from spdereg.arguments import one_of, positive
 from spdereg.arrays import Bools, Floats, Ints, PositionsLike
 from spdereg.errors import InputError
-from spdereg.increments.kernel import HALO, Sums, check_names, estimate_names, sum_terms
+from spdereg.increments.kernel import KERNEL
+from spdereg.increments.kernel.terms import HALO
+from spdereg.increments.sums import Sums, sum_border_terms, sum_terms, with_time_blocks
 from spdereg.messages import Option, keyword
 from spdereg.panel.clock import CLOCKS, Clock, Spacings
 from spdereg.panel.layout import MARGIN, ColumnPairs, Layout
@@ -96,42 +98,56 @@ class ObservedRows(NamedTuple):
     empty: int
     missing: Ints  # cells in each column
 
+    @classmethod
+    def complete(cls, rows: Rows) -> "ObservedRows":
+        """Rows that lack no cell."""
+        return cls(rows, None, 0, np.zeros(rows.values.shape[1], np.int64))
+
 
 def drop_empty_rows(rows: Rows, plan: Plan) -> ObservedRows:
     """Find the missing cells of the used columns, and refuse infinite ones."""
     options, layout, axis = plan.options, plan.layout, plan.axis
+    if plan.complete:
+        return ObservedRows.complete(rows)
     with np.errstate(all="ignore"):
-        if plan.complete or np.isfinite(np.einsum("ij->", rows.values)):
-            return ObservedRows(rows, None, 0, np.zeros(len(layout.labels), np.int64))
+        in_rows, in_columns, infinite = KERNEL.count_missing(rows.values)
 
     def first(cells: Bools, fault: str) -> str:
         i, j = np.argwhere(cells)[0]
         return f"Column {layout.labels[j]} is {fault} in row {axis.text(rows.times[i])}."
 
-    infinite = np.isinf(rows.values)
-    if infinite.any():
-        where = first(infinite, "infinite")
+    if infinite:
+        where = first(np.isinf(rows.values), "infinite")
         raise InputError(f"{where} Replace infinite values by NaN to treat them as missing.")
-    absent = np.isnan(rows.values)
-    if options.missing == "raise" and absent.any():
-        where = first(absent, "missing")
+    if not in_columns.any():
+        return ObservedRows.complete(rows)
+    if options.missing == "raise":
+        where = first(np.isnan(rows.values), "missing")
         raise InputError(
             f"{where} Pass ", Option("missing", "drop"), ' or "available" to work around it.'
         )
-    observed = np.asarray(~absent.all(axis=1))
-    if not observed.all():
-        rows, absent = rows.take(observed), absent[observed]
-    if options.missing == "available":
-        usable = np.asarray(~(absent[1:] | absent[:-1]).all(axis=1))
-    else:
-        complete = np.asarray(~absent.any(axis=1))
-        usable = complete[1:] & complete[:-1]
-    empty = int(len(observed) - observed.sum())
-    return ObservedRows(rows, usable if absent.any() else None, empty, absent.sum(axis=0))
+    observed = in_rows < len(in_columns)
+    empty = len(observed) - int(np.count_nonzero(observed))
+    if empty:
+        rows, in_rows, in_columns = rows.take(observed), in_rows[observed], in_columns - empty
+    if not in_columns.any():
+        return ObservedRows(rows, None, empty, in_columns)
+    in_pairs = in_rows[1:] + in_rows[:-1]
+    if options.missing != "available":
+        return ObservedRows(rows, in_pairs == 0, empty, in_columns)
+    usable = in_pairs < len(in_columns)  # Otherwise the two rows may still share a column.
+    sparse = np.flatnonzero(~usable)
+    absent = np.isnan(rows.values[sparse]) | np.isnan(rows.values[sparse + 1])
+    usable[sparse] = ~absent.all(axis=1)
+    return ObservedRows(rows, usable, empty, in_columns)
 
 
 def observed_rows(table: Table, plan: Plan) -> ObservedRows:
     """The used columns of a table, without its empty rows."""
+    return drop_empty_rows(_used_columns(table, plan), plan)
+
+
+def _used_columns(table: Table, plan: Plan) -> Rows:
     if plan.axis.unit == "us":
         table = table.in_microseconds()
     plan.axis.check_alike(table.axis)
@@ -143,7 +159,7 @@ def observed_rows(table: Table, plan: Plan) -> ObservedRows:
     if table.width != plan.layout.width:
         raise InputError(f"There are {table.width} columns in place of {plan.layout.width}.")
     values, times = table.rows()
-    return drop_empty_rows(Rows(plan.layout.select(values), times), plan)
+    return Rows(plan.layout.select(values), times)
 
 
 def increment_scales(found: ObservedRows, clock: Clock) -> Floats | None:
@@ -274,11 +290,21 @@ def summarize(
 ) -> ChunkSummary:
     """Reduce a table to the sums that `purpose` needs. `found` is its `observed_rows`."""
     table = table.in_microseconds() if plan.axis.unit == "us" else table
-    found = found or observed_rows(table, plan)
-    rows, scales = found.rows, increment_scales(found, plan.clock)
-    names = (estimate_names if purpose == "estimate" else check_names)(plan.variation)
+    checks, sums = purpose != "estimate", None
+    if found is None:  # Most rows are complete. Their sums then prove it, which saves a read.
+        found = ObservedRows.complete(_used_columns(table, plan))
+        scales = increment_scales(found, plan.clock)
+        if scales is None and len(table.times) > 1:
+            sums = sum_terms(found.rows, None, plan, checks, only_complete=True)
+        if sums is None:
+            found = drop_empty_rows(found.rows, plan)
+    rows = found.rows
+    if sums is None:
+        scales = increment_scales(found, plan.clock)
+        sums = sum_terms(rows, scales, plan, checks)
+        assert sums is not None
     return ChunkSummary(
-        sums=sum_terms(rows, scales, plan, names, keep_blocks=purpose == "storage"),
+        sums=with_time_blocks(sums, rows, scales, plan) if purpose == "storage" else sums,
         pairs=RowPairs.of(rows.times, found.usable, scales, plan),
         head=Rows(rows.values[:HALO].copy(), rows.times[:HALO].copy()),
         tail=Rows(rows.values[-HALO:].copy(), rows.times[-HALO:].copy()),
@@ -328,7 +354,7 @@ def merge(a: ChunkSummary, b: ChunkSummary, plan: Plan) -> ChunkSummary:
     if len(a.tail.times) and len(b.head.times):
         found = drop_empty_rows(a.tail.concat(b.head), plan)
         scales, at = increment_scales(found, plan.clock), len(a.tail.times) - 1
-        border = sum_terms(found.rows, scales, plan, sums.totals, sums.blocks is not None, at)
+        border = sum_border_terms(found.rows, scales, plan, at, like=sums)
         usable = None if found.usable is None else found.usable[at : at + 1]
         scale = None if scales is None else scales[at : at + 1]
         sums = sums.concat(border, plan)

@@ -86,8 +86,10 @@ def _compare(first: ChunkSummary, again: ChunkSummary, plan: Plan | None) -> Non
     if same and plan is not None:
         with np.errstate(all="ignore"):
             squares = again.sums.rescaled(first.sums.exponent, plan).totals["square"]
-        same = first.pairs.used == again.pairs.used and np.allclose(
-            squares, first.sums.totals["square"], rtol=1e-9, atol=0
+        same = (
+            first.pairs.used == again.pairs.used
+            and np.array_equal(first.sums.counts["square"], again.sums.counts["square"])
+            and np.allclose(squares, first.sums.totals["square"], rtol=1e-9, atol=0)
         )
     if not same:
         raise InputError(_CHANGED)

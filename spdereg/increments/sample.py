@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from spdereg.arrays import Bools, Floats
 from spdereg.errors import InputError, warn
-from spdereg.increments.kernel import Sums
 from spdereg.increments.reduction import (
     ChunkSummary,
     PanelOptions,
@@ -22,6 +21,7 @@ from spdereg.increments.reduction import (
 )
 from spdereg.increments.rereading import guarded_pieces, guarded_summary
 from spdereg.increments.sources import Memory, Source
+from spdereg.increments.sums import Sums
 from spdereg.messages import Option, listed
 from spdereg.panel.cells import is_missing_code
 from spdereg.panel.clock import Clock

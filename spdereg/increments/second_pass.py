@@ -1,58 +1,76 @@
 """A second pass over the rows, for what depends on the estimates of the first."""
 
 from collections.abc import Iterator
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from spdereg.arrays import Floats, Ints
+from spdereg.arrays import Bools, Floats, Ints
 from spdereg.errors import InputError
-from spdereg.increments.kernel import HALO, increment_blocks, term_length
-from spdereg.increments.reduction import drop_empty_rows, increment_scales, observed_rows
+from spdereg.increments.kernel import KERNEL
+from spdereg.increments.kernel.terms import HALO, Increments, term_length
+from spdereg.increments.reduction import (
+    ObservedRows,
+    drop_empty_rows,
+    increment_scales,
+    observed_rows,
+)
 from spdereg.increments.sample import Sample
+from spdereg.increments.sums import increments_of
 from spdereg.panel.table import Rows
 from spdereg.panel.times import Times
+
+_BLOCK_CELLS = 2**17  # of the terms that are held at a time
+
+
+class _Run(NamedTuple):
+    """Consecutive increments. Those before number `first` belong to the run before."""
+
+    increments: Increments
+    first: int
+    ends: Times  # of every increment
+    backwards: bool
+
+    def used(self, start: int, stop: int) -> Bools | slice:
+        """Which of these increments are used."""
+        scales = self.increments.scales
+        return slice(None) if scales is None else ~np.isnan(scales[start:stop])
 
 
 class TermBlock(NamedTuple):
     """The terms that end with some consecutive used increments. NaN marks those that are absent."""
 
-    values: dict[str, Floats]
+    terms: Floats
     ends: Times
-    holes: bool
     backwards: bool
 
 
-def terms_of(sample: Sample, names: list[str]) -> Iterator[TermBlock]:
-    """The terms of the named statistics, for every used increment, in the source's order."""
-    plan, exponent = sample.second_pass_plan, sample.sums.exponent
-    halo = max(term_length(name, sample.variation) for name in names) - 1
-    for rows, shared, sign in _overlapping(sample):
-        found = drop_empty_rows(rows, plan)
-        scales = increment_scales(found, plan.clock)
-        for low, block in increment_blocks(
-            rows.values, scales, exponent, plan, halo, max(shared - 1, 0)
-        ):
-            values = {name: block.terms(name) for name in {"square", *names}}
-            count, first = len(values["square"]), low + block.start
-            holes = scales is not None or any(len(v) < count for v in values.values())
-            used = slice(None) if scales is None else ~np.isnan(scales[first : first + count])
-            if holes:
-                values = {name: _padded(v, count)[used] for name, v in values.items()}
-            ends = sign * rows.times[first + (sign > 0) :][:count][used]
-            yield TermBlock(values, ends, holes, sign < 0)
+def terms_of(sample: Sample, name: str) -> Iterator[TermBlock]:
+    """The terms of a statistic, for every used increment, in the source's order."""
+    reach = term_length(name, sample.variation) - 1
+    length = max(_BLOCK_CELLS // len(sample.counts), 4 * HALO)
+    for run in _runs(sample):
+        for start in range(run.first, run.increments.length, length):
+            stop, earlier = start + length, min(reach, start)
+            x, used = run.increments.between(start - earlier, stop), run.used(start, stop)
+            terms = x.aligned_terms(name, x.array())[earlier:]
+            yield TermBlock(terms[used], run.ends[start:stop][used], run.backwards)
 
 
-def _padded(terms: Floats, count: int) -> Floats:
-    return np.concatenate([np.full((count - len(terms), terms.shape[1]), np.nan), terms])
-
-
-def _overlapping(sample: Sample) -> Iterator[tuple[Rows, int, int]]:
-    """Overlapping runs of rows, each with how many it shares with the last, and time's direction.
+def _runs(sample: Sample) -> Iterator[_Run]:
+    """All increments, in runs that overlap.
 
     A source that comes newest first is run backwards, which leaves every square as it is.
     """
+    plan = sample.second_pass_plan
     tail, sign, reached = None, 0, None
+
+    def run_of(found: ObservedRows, shared: int) -> _Run:
+        scales, times = increment_scales(found, plan.clock), found.rows.times
+        x = increments_of(found.rows, scales, sample.sums.exponent, plan)
+        return _Run(x, max(shared - 1, 0), times[1:] if sign > 0 else -times[:-1], sign < 0)
+
     for piece in sample.pieces():
         sign = sign or (1 if piece.times[0] == sample.summary.start else -1)
         if reached is not None and sign * (piece.times[0] - reached) < 0:
@@ -61,15 +79,18 @@ def _overlapping(sample: Sample) -> Iterator[tuple[Rows, int, int]]:
                 "newest first throughout. Sort them."
             )
         reached = piece.times[0]
-        rows = observed_rows(piece, sample.second_pass_plan).rows
+        found = observed_rows(piece, plan)
+        rows = found.rows
         if sign < 0:
             rows = Rows(rows.values[::-1], -rows.times[::-1])
+            usable = None if found.usable is None else found.usable[::-1]
+            found = found._replace(rows=rows, usable=usable)
         if tail is None:
-            yield rows, 0, sign
+            yield run_of(found, 0)
         else:  # Only the rows at the border are copied.
             border = tail.concat(rows.take(np.s_[:HALO]))
-            yield border, len(tail.times), sign
-            yield rows, HALO, sign
+            yield run_of(drop_empty_rows(border, plan), len(tail.times))
+            yield run_of(found, HALO)
             rows = border if len(rows.times) <= HALO else rows
         tail = Rows(rows.values[-HALO:].copy(), rows.times[-HALO:].copy())
 
@@ -87,23 +108,26 @@ def scores(sample: Sample, weights: dict[str, Floats]) -> Iterator[Floats]:
     waiting = {
         name: np.zeros((max(lengths.values()) - own, width)) for name, own in lengths.items()
     }
+    assert sample.source is not None
     backwards = False
-    for values, ends, holes, backwards in terms_of(sample, list(weights)):
-        total = np.zeros((len(ends), width))
-        for name in weights:
-            terms = values[name]
-            if holes:
-                there = terms == terms
-                share = np.where(there, terms, 0.0) @ slopes[name] - there @ offsets[name]
-            else:
-                share = terms @ slopes[name] - offsets[name].sum(axis=0)
-            if backwards:
-                share, waiting[name] = np.split(np.vstack([waiting[name], share]), [len(ends)])
-            total += share
-        yield total
+    for shares, backwards in sample.source.map(partial(_shares, slopes, offsets), _runs(sample)):
+        if backwards:
+            for name, share in shares.items():
+                delayed = np.vstack([waiting[name], share])
+                shares[name], waiting[name] = np.split(delayed, [len(share)])
+        yield reduce(np.add, shares.values())
     if backwards:
         longest = max(map(len, waiting.values()))
         yield np.sum([np.pad(x, [(0, longest - len(x)), (0, 0)]) for x in waiting.values()], axis=0)
+
+
+def _shares(
+    slopes: dict[str, Floats], offsets: dict[str, Floats], run: _Run
+) -> tuple[dict[str, Floats], bool]:
+    """Each statistic's part in the scores of a run, and whether that is backwards."""
+    x, used = run.increments, run.used(run.first, run.increments.length)
+    shares = {n: KERNEL.sum_rows(x, n, slopes[n], offsets[n])[run.first :][used] for n in slopes}
+    return shares, run.backwards
 
 
 def block_scores(sample: Sample, weights: dict[str, Floats]) -> tuple[Floats, Floats]:
@@ -129,7 +153,7 @@ def _per_term(
 def overlaps(sample: Sample, columns: Ints) -> Floats:
     """For each two of the `columns`, the number of terms that both have."""
     counts = np.zeros((len(columns),) * 2)
-    for terms in terms_of(sample, [sample.level_name]):
-        there = (~np.isnan(terms.values[sample.level_name][:, columns])).astype(float)
+    for block in terms_of(sample, sample.level_name):
+        there = (~np.isnan(block.terms[:, columns])).astype(float)
         counts += there.T @ there
     return counts

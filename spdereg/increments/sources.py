@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import joblib
 import numpy as np
@@ -28,6 +28,8 @@ from spdereg.panel.table import PIECE_CELLS, Table, as_table, is_in_memory
 
 _THREADS = 4  # Each holds a piece, and memory's bandwidth gives out before more would help.
 _COPIED_CELLS = 2**18  # A panel this small is copied, so that later edits cannot change a fit.
+_Piece = TypeVar("_Piece")
+_Done = TypeVar("_Done")
 
 
 class Heading(NamedTuple):
@@ -145,9 +147,13 @@ class Source:
             pieces[0].axis.check_alike(piece.axis)
         return pieces
 
+    def map(self, work: Callable[[_Piece], _Done], pieces: Iterable[_Piece]) -> Iterator[_Done]:
+        """Do `work` on each of this source's pieces: in threads, where they outlast the next."""
+        return map(work, pieces)
+
     def summarize_all(self, pieces: Iterable[Table], plan: Plan, purpose: Purpose) -> ChunkSummary:
         """The summary of all the `pieces`."""
-        summaries = (summarize(piece, plan, purpose) for piece in pieces)
+        summaries = self.map(partial(summarize, plan=plan, purpose=purpose), pieces)
         first = next(summaries, None)
         if first is None:
             raise InputError("The panel is empty: it has no rows.")
@@ -167,23 +173,18 @@ class Memory(Source):
     def tables(self) -> Iterator[Table]:
         yield self.table
 
-    def summarize_all(self, pieces: Iterable[Table], plan: Plan, purpose: Purpose) -> ChunkSummary:
-        if self.held <= 2 * PIECE_CELLS:
-            return super().summarize_all(pieces, plan, purpose)
-        summaries = _map_in_threads(partial(summarize, plan=plan, purpose=purpose), pieces)
-        return reduce(partial(merge, plan=plan), summaries)
+    def map(self, work: Callable[[_Piece], _Done], pieces: Iterable[_Piece]) -> Iterator[_Done]:
+        return (map if self.held <= 2 * PIECE_CELLS else _map_in_threads)(work, pieces)
 
 
-def _map_in_threads(
-    work: Callable[[Table], ChunkSummary], pieces: Iterable[Table]
-) -> Iterator[ChunkSummary]:
+def _map_in_threads(work: Callable[[_Piece], _Done], pieces: Iterable[_Piece]) -> Iterator[_Done]:
     """`map`, in order, with only a few pieces under way at a time."""
     threads = min(joblib.cpu_count(), _THREADS)
     if threads == 1:
         yield from map(work, pieces)
         return
     with ThreadPoolExecutor(threads) as pool:
-        waiting: deque[Future[ChunkSummary]] = deque()
+        waiting: deque[Future[_Done]] = deque()
         for piece in pieces:
             waiting.append(pool.submit(work, piece))
             if len(waiting) > 2 * threads:

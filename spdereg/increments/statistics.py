@@ -12,6 +12,7 @@ from spdereg.arrays import Floats, Panel, PositionsLike
 from spdereg.errors import InputError
 from spdereg.increments.first_pass import read_sample
 from spdereg.increments.joining import extend_sample, merge_samples
+from spdereg.increments.kernel import IS_COMPILED
 from spdereg.increments.reduction import PanelOptions, Purpose
 from spdereg.increments.sample import Sample
 from spdereg.increments.sources import Memory, open_source
@@ -264,7 +265,9 @@ def sample_of(panel: "Panel | Realized", keywords: PanelKeywords) -> Sample:
         sample = panel._sample  # noqa: SLF001
     else:
         source = open_source(panel)
-        purpose: Purpose = "estimate" if isinstance(source, Memory) else "storage"
+        # In NumPy the checks' sums cost ten times the estimate's, so they wait until asked for.
+        in_memory: Purpose = "checks" if IS_COMPILED else "estimate"
+        purpose: Purpose = in_memory if isinstance(source, Memory) else "storage"
         sample = read_sample(source, PanelOptions(**given), purpose)
     sample.check()
     sample.warn_of_losses()

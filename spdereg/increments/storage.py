@@ -13,10 +13,10 @@ import pandas as pd
 from spdereg.archive import dumps, floats, ints
 from spdereg.errors import warn
 from spdereg.increments.areas import LevyAreas
-from spdereg.increments.kernel import Extremes, Sums
 from spdereg.increments.reduction import ChunkSummary, PanelOptions, Plan, RowPairs
 from spdereg.increments.sample import Sample
 from spdereg.increments.sources import Chain, Chunks, Memory, Rearranged, Source, open_file
+from spdereg.increments.sums import Extremes, Sums
 from spdereg.increments.timeblocks import TimeBlocks
 from spdereg.panel.clock import Clock, Spacings
 from spdereg.panel.layout import Layout

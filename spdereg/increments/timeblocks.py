@@ -1,11 +1,12 @@
 """Sums over a bounded number of stretches of time: what HAC needs once the rows are gone."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from spdereg.arrays import Floats
+from spdereg.increments.kernel import KERNEL
+from spdereg.increments.kernel.terms import Increments, score_names
 
 _FEWEST = 128  # Once there are twice as many blocks, they are joined into about this many.
 
@@ -17,31 +18,15 @@ class TimeBlocks:
     totals: dict[str, Floats]
     counts: dict[str, Floats]
 
-    @staticmethod
-    def stride(rows: int) -> int:
-        """The length of a block in a chunk of so many rows."""
-        return max(-(-rows // _FEWEST), 1)
-
     @classmethod
-    def none(cls, names: Iterable[str], width: int) -> "TimeBlocks":
-        """No blocks."""
-        empty = {name: np.empty((0, width)) for name in names}
-        return cls(empty, empty)
-
-    @classmethod
-    def of(cls, terms: dict[str, Floats], stride: int) -> "TimeBlocks":
-        """Sum runs of `stride` terms. The statistics' last terms must end together."""
-        length = max(map(len, terms.values()))
-        starts = np.arange(0, length, stride)
-        totals, counts = {}, {}
-        for name, values in terms.items():
-            values = np.concatenate(
-                [np.full((length - len(values), values.shape[1]), np.nan), values]
-            )
-            there = values == values
-            totals[name] = np.add.reduceat(np.where(there, values, 0.0), starts)
-            counts[name] = np.add.reduceat(there, starts, dtype=float)
-        return cls(totals, counts)
+    def of(cls, x: Increments) -> "TimeBlocks":
+        """The blocks of one chunk. A term counts in the block of its last increment."""
+        length = max(-(-len(x.values) // _FEWEST), 1)
+        found = {name: KERNEL.sum_blocks(x, name, length) for name in score_names(x.variation)}
+        return cls(
+            {name: sums.totals.copy() for name, sums in found.items()},
+            {name: sums.counts.copy() for name, sums in found.items()},
+        )
 
     @property
     def sizes(self) -> Floats:

@@ -9,8 +9,9 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spdereg.increments.kernel import Sums, check_names, score_names
+from spdereg.increments.kernel.terms import check_names, score_names
 from spdereg.increments.reduction import ChunkSummary, Plan
+from spdereg.increments.sums import Sums
 from spdereg.pickling import State
 from spdereg.results.reports import Fit
 

@@ -137,15 +137,14 @@ def _block_sums(sample: Sample, block: int) -> tuple[Floats, Floats, Times]:
     edges = np.full(
         shape[0] + 1, sample.first_time, float if sample.axis.kind == "float" else np.int64
     )
-    for values, ends, _, backwards in terms_of(sample, [sample.level_name]):
+    for terms, ends, backwards in terms_of(sample, sample.level_name):
         place = np.arange(done, done + len(ends))
         done += len(ends)
         if not len(ends) or done > n:  # Rows that have changed raise an error after the last.
             continue
         place = n - 1 - place if backwards else place
         starts = np.flatnonzero(np.diff(place // block, prepend=-1))
-        terms, rows = values[sample.level_name], place[starts] // block
-        present = ~np.isnan(terms)
+        rows, present = place[starts] // block, ~np.isnan(terms)
         totals[rows] += np.add.reduceat(np.where(present, terms, 0.0), starts)
         counts[rows] += np.add.reduceat(present, starts, dtype=float)
         last = ((place + 1) % block == 0) | (place == n - 1)

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spdereg import from_json, realized
-from spdereg.increments import areas
 from spdereg.increments.statistics import PanelKeywords, sample_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:Missing cells")
@@ -38,8 +37,7 @@ def by_definition(values, usable):
 
 @pytest.mark.parametrize("missing", [None, "drop", "available"])
 @pytest.mark.parametrize("offset", [0, 1e9])
-def test_the_definition(draw, monkeypatch, missing, offset):
-    monkeypatch.setattr(areas, "_CACHED_CELLS", 500)
+def test_the_definition(draw, missing, offset):
     panel, usable = draw(n=700, m=5) + offset * np.arange(1, 6), np.ones(700, bool)
     if missing:
         panel = panel.set_axis(INDEXES["two campaigns"])

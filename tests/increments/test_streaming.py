@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from spdereg import InputError, LogLinearRV, from_json, realized
-from spdereg.increments import first_pass, kernel, sources
+from spdereg.increments import first_pass, sources, statistics
 from spdereg.increments.statistics import PanelKeywords, sample_of
 from spdereg.increments.storage import sample_from_state, sample_state
 from spdereg.panel import table
@@ -82,14 +82,13 @@ def test_update_and_merge(draw, index):
 
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("options", [{}, {"bipower": True}])
-def test_blocks_pieces_and_threads_change_nothing(draw, monkeypatch, order, options):
+def test_pieces_and_threads_change_nothing(draw, monkeypatch, order, options):
     values = np.asarray(draw(n=3000, m=9), order=order).copy(order="K")
     values[1500, 2] += 3
     values[2000:2003, 4] = np.nan
     options = {"positions": np.arange(1, 10), **options}
     expected = LogLinearRV(values, **options).fit("HAC", check=False)
     checks = expected.diagnostics()
-    monkeypatch.setattr(kernel, "_BLOCK_CELLS", 900)
     monkeypatch.setattr(first_pass, "_HEAD_CELLS", 900)
     monkeypatch.setattr(sources, "_COPIED_CELLS", 0)
     for module in (table, sources):
@@ -239,7 +238,8 @@ def test_pickles_hold_a_plain_state_and_the_source(draw, tmp_path, index, kind):
     assert_allclose(found.bse, expected.bse, rtol=1e-12)
 
 
-def test_a_state_keeps_the_sums_of_a_second_pass(panel):
+def test_a_state_keeps_the_sums_of_a_second_pass(panel, monkeypatch):
+    monkeypatch.setattr(statistics, "IS_COMPILED", False)  # The checks then wait for that pass.
     sample = sample_of(panel, PanelKeywords())
     before = sample_from_state(sample_state(sample))
     assert list(before.sums.totals) == ["square"]

@@ -72,7 +72,7 @@ END = "2024-01-18,1.2,2.1,3.3\n"
         ("Date,1Y,2Y\n", {}, "no rows of numbers"),
         (",1,2\n0.5,1,2\n0.1,2,3\n0.7,1,1\n", {}, "Column 1 has no label.*time=1"),
         ("<!DOCTYPE html><p>Not found</p>", {}, "HTML"),
-        (gzip.compress(TOP.encode())[:-9], {}, "gzip file is damaged"),
+        (gzip.compress(TOP.encode(), mtime=0)[:-9], {}, "gzip file is damaged"),
         (b"\xff" + TOP.encode(), {"encoding": "utf-8"}, "not valid utf-8"),
         (TOP, {"positions": [1, 2, 3, 4]}, "4 entries.*3 columns"),
         (TOP, {"positions": [1, 2, 2]}, "'2Y' and '5Y' have the same position"),
@@ -119,7 +119,7 @@ def test_what_is_no_file(tmp_path):
         (
             "FREE_BYTES",
             2**16,
-            gzip.compress(b"1Y,2Y\n" + b"1,2\n" * 2**18),
+            gzip.compress(b"1Y,2Y\n" + b"1,2\n" * 2**18, mtime=0),
             "expands more than 200-fold",
         ),
         ("SHEET_CELLS", 5, "y,2024-01-15,2024-01-16\n1,1,2\n2,3,4\n", "transposed file may have 5"),

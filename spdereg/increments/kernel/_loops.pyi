@@ -1,0 +1,40 @@
+"""The functions of module.c. Each fills the arrays that kernel.h and loops.h describe."""
+
+from typing import TypeAlias
+
+from spdereg.arrays import Floats, Ints
+
+_Increments: TypeAlias = tuple[Floats, Floats, Floats | None]  # values, factors, scales
+_Term: TypeAlias = tuple[int, float]  # kind, power
+_Areas: TypeAlias = tuple[int, int, Floats, Ints, Floats]  # step, blocks, origin, edges, sums
+
+def instruction_sets() -> tuple[str, ...]: ...  # those that this processor has, the fastest first
+def sum_checks(
+    instructions: str,
+    increments: _Increments,
+    totals: Floats,
+    counts: Floats,
+    sizes: Floats,
+    numbers: Floats,
+    areas: _Areas | None,
+    only_complete: bool,
+    /,
+) -> bool: ...
+def sum_blocks(
+    instructions: str, increments: _Increments, term: _Term, length: int, sums: Floats, /
+) -> None: ...
+def sum_products(
+    instructions: str, increments: _Increments, pairs: Ints, count: int, sums: Floats, /
+) -> None: ...
+def sum_rows(
+    instructions: str,
+    increments: _Increments,
+    term: _Term,
+    weights: Floats,
+    count: int,
+    sums: Floats,
+    /,
+) -> None: ...
+def count_missing(
+    instructions: str, values: Floats, in_rows: Ints, in_columns: Ints, /
+) -> bool: ...
