@@ -9,6 +9,7 @@ from typing import Any, NoReturn, TypeAlias
 from spdereg import __version__
 from spdereg.cli import convert
 from spdereg.errors import InputError
+from spdereg.increments.kernel import KERNEL
 
 MODELS = {
     "log-linear": "LogLinearRV",
@@ -233,7 +234,8 @@ def build_parser() -> argparse.ArgumentParser:
         description="Estimate parabolic SPDEs from a panel of times and positions.",
         epilog=_EXAMPLES,
     )
-    parser.add_argument("--version", action="version", version=f"spdereg {__version__}")
+    version = f"spdereg {__version__} ({KERNEL.description})"
+    parser.add_argument("--version", action="version", version=version)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(

@@ -168,12 +168,13 @@ def increment_scales(found: ObservedRows, clock: Clock) -> Floats | None:
     None means that every scale is 1 and no cell is missing. On an irregular clock an increment
     is divided by the fourth root of its own span.
     """
-    distances = spacings(found.rows.times)
+    times = found.rows.times
+    if found.usable is None and clock.kind != "irregular" and clock.has_only_steps(times):
+        return None
+    distances = spacings(times)
     used = clock.is_step(distances)
     if found.usable is not None:
         used &= found.usable
-    elif clock.kind != "irregular" and used.all():
-        return None
     return np.where(used, distances**-0.25 if clock.kind == "irregular" else 1.0, np.nan)
 
 
@@ -197,19 +198,26 @@ class RowPairs:
         cls, times: Times, usable: Bools | None, scales: Floats | None, plan: Plan
     ) -> "RowPairs":
         """Count the pairs of these rows."""
-        distances = spacings(times)
-        used = np.ones(len(distances), bool) if scales is None else scales == scales
-        count = int(np.count_nonzero(used))
-        steps = count if scales is None else int(plan.clock.is_step(distances).sum())
+        total = max(len(times) - 1, 0)
+        if scales is None:
+            used, count, steps, first, last = np.ones(total, bool), total, total, 0, total
+            span = float(times[-1].item() - times[0].item()) if total else 0.0
+        else:
+            used, distances = scales == scales, spacings(times)
+            count, steps = (int(np.count_nonzero(x)) for x in (used, plan.clock.is_step(distances)))
+            first, last = (
+                (int(used.argmax()), total - int(used[::-1].argmax())) if count else (0, 0)
+            )
+            span = float(distances[used].sum())
         kept = slice(None) if plan.clock.skips_empty_rows else slice(0)
         return cls(
             seen=Spacings.of(times, usable, plan.axis),
             used=count,
-            gaps=len(distances) - steps,
+            gaps=total - steps,
             lost=steps - count,
-            span=float((distances if scales is None else distances[used]).sum()),
-            first=times[used.argmax()].item() if count else 0,
-            last=times[len(used) - used[::-1].argmax()].item() if count else 0,
+            span=span,
+            first=times[first].item() if count else 0,
+            last=times[last].item() if count else 0,
             spans=np.array([times[:-1][kept], times[1:][kept]]),
             chosen=used[kept].copy(),
         )

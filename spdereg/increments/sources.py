@@ -14,6 +14,7 @@ import pandas as pd
 
 from spdereg.arrays import Bools, ChunkOpener, Ints, Panel
 from spdereg.errors import InputError
+from spdereg.increments.kernel import IS_COMPILED
 from spdereg.increments.reduction import (
     ChunkSummary,
     Plan,
@@ -76,6 +77,11 @@ def has_no_rows(chunk: object) -> bool:
     return len(shape) > 1 and shape[0] == 0
 
 
+def pieces_of(table: Table) -> Iterator[Table]:
+    """The pieces that the kernel is given. NumPy's holds several arrays of a piece's size."""
+    return table.pieces(small=not IS_COMPILED)
+
+
 class Source:
     """Rows that arrive as tables, in time order or in its reverse."""
 
@@ -131,7 +137,7 @@ class Source:
             backwards = last is not None and table.times[-1] < last
             start = table.times[0] if start is None else min(start, table.times[0])
             last = table.times[-1] if last is None else max(last, table.times[-1])
-            yield from reversed(list(table.pieces())) if backwards else table.pieces()
+            yield from reversed(list(pieces_of(table))) if backwards else pieces_of(table)
 
     def all_pieces(self) -> list[Table]:
         """All pieces at once, on one time axis. Copies, as a stream may refill a buffer."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spdereg.arrays import Bools, Floats, Ints
-from spdereg.panel.times import TimeAxis, Times, spacings
+from spdereg.panel.times import TimeAxis, Times, are_consecutive, spacings
 
 CLOCKS = ("auto", "regular", "irregular", "rows")
 
@@ -30,6 +30,9 @@ class Spacings:
     @classmethod
     def of(cls, times: Times, usable: Bools | None, axis: TimeAxis) -> "Spacings":
         """The histogram of the pairs of consecutive `times` that are `usable` (None: all)."""
+        if usable is None and not axis.dated and are_consecutive(times):
+            count = np.array([len(times) - 1.0])
+            return cls(np.zeros(1, np.int64), count, count, 0.0)
         gaps = spacings(times) if usable is None else spacings(times)[usable]
         if len(gaps) == 0:
             return cls(np.empty(0, np.int64), np.empty(0), np.empty(0), 0.0)
@@ -54,9 +57,9 @@ class Spacings:
 
     def __add__(self, other: "Spacings") -> "Spacings":
         return self._binned(
-            np.append(self.keys, other.keys),
-            np.append(self.counts, other.counts),
-            np.append(self.totals, other.totals),
+            np.concatenate([self.keys, other.keys]),
+            np.concatenate([self.counts, other.counts]),
+            np.concatenate([self.totals, other.totals]),
             self.weekend_rows + other.weekend_rows,
         )
 
@@ -88,6 +91,13 @@ class Clock:
     def is_step(self, distances: Floats) -> Bools:
         """Whether an increment may span each of these distances."""
         return (distances >= self.low) & (distances <= self.high)
+
+    def has_only_steps(self, times: Times) -> bool:
+        """Whether each of these times is one step after the one before."""
+        if are_consecutive(times):
+            return self.low <= 1 <= self.high
+        distances = times[1:] - times[:-1]
+        return len(times) < 2 or bool(self.low <= distances.min() and distances.max() <= self.high)
 
     def agrees(self, other: "Clock", seen: Spacings) -> bool:
         """Whether both clocks treat the spacings that were seen alike."""

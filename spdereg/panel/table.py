@@ -1,5 +1,6 @@
 """A panel held in memory, as rows in time order that are converted a piece at a time."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias, TypedDict
@@ -84,16 +85,17 @@ class Table:
         untimed = self.untimed and start == 0
         return replace(self, data=data, times=self.times[part], order=order, untimed=untimed)
 
-    def pieces(self) -> Iterator["Table"]:
-        """The table in pieces of bounded size."""
+    def pieces(self, small: bool = False) -> Iterator["Table"]:
+        """The table in pieces of bounded size: `small` for work that makes several copies."""
         # Each piece costs some work for each column, so those of a wide table are larger. So are
         # those that need no copy.
         views = self.order is None and type(self.data) is np.ndarray and self.data.dtype == float
-        cells = PIECE_CELLS * (2 if views else 1)
-        length = max(cells // self.width, min(1024, 8 * PIECE_CELLS // self.width), 64)
+        cells = PIECE_CELLS // 8 if small else PIECE_CELLS * (2 if views else 1)
+        length = max(cells // self.width, min(4096, 8 * cells // self.width), 64)
         if len(self.times) <= length:
             yield self
             return
+        length = math.ceil(len(self.times) / math.ceil(len(self.times) / length))  # equal parts
         for start in range(0, len(self.times), length):
             yield self.cut(start, start + length)
 

@@ -146,6 +146,12 @@ def spacings(times: Times) -> Floats:
     return (times[1:] - times[:-1]).astype(float, copy=False)
 
 
+def are_consecutive(times: Times) -> bool:
+    """Whether ascending times are whole numbers without a gap, which their ends alone tell."""
+    whole = times.dtype.kind == "i" and len(times) > 1
+    return whole and times[-1].item() - times[0].item() == len(times) - 1
+
+
 def in_pairs(times: Times, chosen: Bools) -> Times:
     """The times that start or end one of the `chosen` pairs of consecutive times."""
     return np.asarray(times[np.append(chosen, False) | np.append(False, chosen)])

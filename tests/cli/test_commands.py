@@ -1,6 +1,8 @@
 import csv
+import importlib.util
 import io
 import os
+import re
 import subprocess
 import sys
 
@@ -240,7 +242,11 @@ def test_help_imports_nothing_heavy():
 
 
 def test_version(run):
-    assert run("--version") == (0, f"spdereg {spdereg.__version__}\n", "")
+    status, text, errors = run("--version")
+    built = importlib.util.find_spec("spdereg.increments.kernel._loops")
+    kernel = "compiled kernel, (AVX2|baseline)" if built else "NumPy kernel"
+    assert re.fullmatch(rf"spdereg {spdereg.__version__} \({kernel}\)\n", text)
+    assert (status, errors) == (0, "")
 
 
 def test_a_closed_pipe_ends_quietly(monkeypatch, capsys):

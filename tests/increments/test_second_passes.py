@@ -59,10 +59,18 @@ def test_a_changed_array_is_refused_by_a_model_built_before(panel, monkeypatch):
     monkeypatch.setattr(sources, "_COPIED_CELLS", 0)
     values = panel.to_numpy().copy()
     classes = WhittleEstimator, spdereg.DoubleIncrementEstimator, spdereg.ReactionEstimator
-    models = [cls(values, positions=Y, domain=(0, 1)) for cls in (*classes, LogLinearRV)]
-    stats = realized(values, positions=Y)
+    models = [cls(values, positions=Y, domain=(0, 1)) for cls in classes]
+    log_linear, stats = LogLinearRV(values, positions=Y), realized(values, positions=Y)
+    expected = LogLinearRV(values.copy(), positions=Y).fit(check=False).diagnostics()
     values[:] = values[:, ::-1].copy()
-    for later_pass in [*(model.fit for model in models), lambda: spdereg.rolling(stats, 200)]:
+    later_passes = [model.fit for model in models]
+    later_passes += [lambda: log_linear.fit("HAC"), lambda: spdereg.rolling(stats, 200)]
+    if statistics.IS_COMPILED:  # The first pass has served the checks too.
+        found = log_linear.fit(check=False).diagnostics()
+        pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame())
+    else:
+        later_passes.append(log_linear.fit)
+    for later_pass in later_passes:
         with pytest.raises(InputError, match="have changed"):
             later_pass()
 

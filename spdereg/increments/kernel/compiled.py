@@ -49,7 +49,7 @@ class CompiledKernel:
         self, x: Increments, areas: AreaPlan | None, only_complete: bool = False
     ) -> CheckSums | None:
         width = len(x.factors)
-        sums = np.zeros((2, width, len(_CHECK_SUMS)))
+        totals, counts = sums = np.zeros((2, width, len(_CHECK_SUMS)))
         sizes, numbers = np.zeros((2, width, KEPT))
         area_arguments = None
         if areas is not None:
@@ -57,7 +57,7 @@ class CompiledKernel:
             area_sums = np.zeros((blocks, _AREA_SUMS, len(areas.origin) + _MOST_LANES))
             area_arguments = areas.step, blocks, areas.origin, areas.edges, area_sums
         if not _loops.sum_checks(
-            self.instructions, x[:3], *sums, sizes, numbers, area_arguments, only_complete
+            self.instructions, x[:3], totals, counts, sizes, numbers, area_arguments, only_complete
         ):
             return None
         found = dict(zip(_CHECK_SUMS, sums.transpose(2, 0, 1).copy(), strict=True))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spdereg.arrays import Floats, Ints
+from spdereg.arrays import Bools, Floats, Ints
 from spdereg.increments.kernel.contract import (
     AreaPlan,
     AreaSums,
@@ -47,7 +47,8 @@ class NumPyKernel:
 
     def count_missing(self, values: Floats) -> MissingCells:
         if np.isfinite(values.sum()):
-            return MissingCells(*(np.zeros(size, np.int64) for size in values.shape), False)
+            in_rows, in_columns = (np.zeros(size, np.int64) for size in values.shape)
+            return MissingCells(in_rows, in_columns, False)
         absent = np.isnan(values)
         return MissingCells(absent.sum(axis=1), absent.sum(axis=0), bool(np.isinf(values).any()))
 
@@ -80,7 +81,7 @@ def largest(d: Floats) -> Ints:
 def area_sums(x: Increments, plan: AreaPlan) -> AreaSums:
     """See `AreaSums`."""
 
-    def by_block(terms: Floats) -> Floats:
+    def by_block(terms: Floats | Bools) -> Floats:
         return np.add.reduceat(terms, plan.edges[:-1], axis=-1, dtype=float)
 
     values = ((x.values[:, :: plan.step] - plan.origin) * x.factors[:: plan.step]).T
