@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -14,6 +15,7 @@ from spdereg.covariance.spatial import SpatialCorrelation, evenly
 from spdereg.pickling import Pickled
 from spdereg.theory.estimators import lack_of_fit_statistic
 from spdereg.theory.reference_laws import hotelling
+from spdereg.theory.small_arrays import thin_svd
 
 
 @dataclass(frozen=True)
@@ -56,16 +58,19 @@ class Line:
 
     def lack_of_fit(self, correlation: SpatialCorrelation | None, most: int) -> LackOfFit:
         """The least weighted sum of squares; with a `correlation`, of at most `most` positions."""
-        table = np.column_stack([self.design, self.response]) / np.sqrt(self.variances)[:, None]
-        if correlation is not None:
+        if correlation is None:
+            residuals, count = self._least_squares[0], len(self.design)
+            statistic, df = float(residuals @ residuals), max(count - self.design.shape[1], 0)
+        else:
+            table = np.column_stack([self.design, self.response]) / np.sqrt(self.variances)[:, None]
             chosen = evenly(len(table), most)
             matrix = correlation.among(chosen) + 1e-12 * np.eye(len(chosen))
             root = linalg.cholesky(matrix, lower=True)
-            table = linalg.solve_triangular(root, table[chosen], lower=True)
-        statistic, df = lack_of_fit_statistic(table[:, -1], table[:, :-1])
+            table, count = linalg.solve_triangular(root, table[chosen], lower=True), len(chosen)
+            statistic, df = lack_of_fit_statistic(table[:, -1], table[:, :-1])
         if df == 0:
-            return LackOfFit(np.nan, 0, np.nan, len(table))
-        return LackOfFit(statistic, df, float(special.chdtrc(df, statistic)), len(table))
+            return LackOfFit(np.nan, 0, np.nan, count)
+        return LackOfFit(statistic, df, float(special.chdtrc(df, statistic)), count)
 
     def smooth_lack_of_fit(
         self, positions: Floats, covariance_of: Callable[[Floats], Covariance]
@@ -105,10 +110,16 @@ class Line:
                 break
         return np.asarray(basis[:, own:].T * root)
 
+    @cached_property
     def standardized_residuals(self) -> Floats:
         """Each position's residual over its own standard deviation: NaN if it must be 0."""
-        sd = np.sqrt(self.variances)
-        basis, scaled = np.linalg.qr(self.design / sd[:, None])[0], self.response / sd
-        left = 1 - (basis**2).sum(axis=1)
-        residuals = scaled - basis @ (basis.T @ scaled)
+        residuals, leverages = self._least_squares
+        left = 1 - leverages
         return np.asarray(residuals / np.sqrt(np.where(left > 1e-10, left, np.nan)))
+
+    @cached_property
+    def _least_squares(self) -> tuple[Floats, Floats]:
+        """The residuals over the errors' standard deviations, and the leverages."""
+        sd = np.sqrt(self.variances)
+        basis, scaled = thin_svd(self.design / sd[:, None])[0], self.response / sd
+        return scaled - basis @ (basis.T @ scaled), (basis * basis).sum(axis=1)

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.linalg import matmul_toeplitz
 from scipy.optimize import brentq
 
@@ -15,13 +17,34 @@ from spdereg.increments.sample import Sample
 from spdereg.increments.second_pass import overlaps
 from spdereg.increments.volatilities import Volatilities
 from spdereg.messages import Option
-from spdereg.theory.increments import heat_integral
+from spdereg.theory.increments import simultaneous_correlation
 from spdereg.theory.mean import increment_moment
+from spdereg.theory.small_arrays import median
 from spdereg.theory.variation import spatial_table, uneven_spatial_table
 
 SPATIAL = Option("cov_type", "spatial")
 _MOST_PAIRS = 128
 _BLOCK_CELLS = 2**18
+_DISTANCES = np.linspace(0, 12, 601)  # in units of √(θ2Δ)
+_DECAYS = -np.log(simultaneous_correlation(_DISTANCES))
+
+
+class PairCorrelations(NamedTuple):
+    """The correlation of the increments of some pairs of columns, and their two positions."""
+
+    rho: Floats
+    left: Floats
+    right: Floats
+
+    @property
+    def mean(self) -> float:
+        """The mean correlation: 0 if there is no pair."""
+        return float(self.rho.sum()) / max(len(self.rho), 1)
+
+    @property
+    def distances(self) -> Floats:
+        """How far apart each pair is, in one dimension."""
+        return np.abs(self.left - self.right)[:, 0]
 
 
 def evenly(count: int, most: int) -> Ints:
@@ -31,8 +54,8 @@ def evenly(count: int, most: int) -> Ints:
     return np.rint(np.linspace(0, count - 1, most)).astype(np.int64)
 
 
-def observed_correlations(data: Volatilities, which: str) -> tuple[Floats, Floats, Floats]:
-    """The correlation of the increments of each "near" or "far" pair, and its two positions.
+def observed_correlations(data: Volatilities, which: str) -> PairCorrelations:
+    """Those of the "near" or of the "far" pairs.
 
     Pairs with a column that the fit leaves out count only if there are no others.
     """
@@ -41,17 +64,20 @@ def observed_correlations(data: Volatilities, which: str) -> tuple[Floats, Float
     left, right = sample.layout.pairs[which]
     sd = np.sqrt(sums.mean("square"))
     rho = sums.mean(which) / (sd[left] * sd[right])
+    pairs = PairCorrelations(np.minimum(np.maximum(rho, -1.0), 1.0), points[left], points[right])
+    if len(data.columns) == len(points) and not math.isnan(pairs.mean):
+        return pairs
     seen, fitted = ~np.isnan(rho), np.zeros(len(points), bool)
     fitted[data.columns] = True
     if (seen & fitted[left] & fitted[right]).any():
         seen &= fitted[left] & fitted[right]
-    return np.clip(rho[seen], -1, 1), points[left][seen], points[right][seen]
+    return PairCorrelations(*(values[seen] for values in pairs))
 
 
 def lag_scales(sample: Sample) -> Floats:
     """√(span / Δ) for equally likely spans of an increment: just 1 on an even clock."""
     if not sample.irregular:
-        return np.ones(1)
+        return np.array([1.0])
     starts, ends = sample.spans(typical=True)
     return np.asarray(np.sqrt(np.quantile(ends - starts, (np.arange(16) + 0.5) / 16)))
 
@@ -60,7 +86,8 @@ def expected_correlation(distances: Floats, length: float, scales: Floats) -> fl
     """The mean correlation of increments at these distances, in the paper's model."""
     if length == 0:
         return 0.0
-    return float(heat_integral(1, distances[:, None] / (length * scales)).mean())
+    each = simultaneous_correlation(distances[:, None] / (length * scales))
+    return float(each.sum()) / each.size
 
 
 def moment_shares(
@@ -84,14 +111,11 @@ def diffusion_length(
     if theta2 is not None:
         return math.sqrt(theta2 * data.dt)
     sample = data.needs_sample("Estimating theta2")
-    rho, y, z = observed_correlations(data, "near")
-    if len(rho) == 0 or rho.mean() <= 0:
-        return 0.0
-    distances = np.linalg.norm(y - z, axis=1)
+    rho, y, z = neighbours = observed_correlations(data, "near")
     if data.is_paper_model:
-        scales = lag_scales(sample)
-        typical = distances if len(rho) <= 2048 else np.sort(distances)[evenly(len(rho), 2048)]
-        return _inverse(lambda x: expected_correlation(typical, x, scales), rho, distances, 1e-11)
+        return length_in_paper(neighbours, lag_scales(sample))
+    if neighbours.mean <= 0:
+        return 0.0
     some = evenly(len(rho), _MOST_PAIRS)
     left, right = np.vstack([y[some], y[some], z[some]]), np.vstack([z[some], y[some], z[some]])
     slope = np.zeros(data.dimension) if kappa is None else kappa
@@ -100,14 +124,35 @@ def diffusion_length(
         shares = moment_shares(sample, left, right, length, slope, data.roughness).reshape(3, -1)
         return float(np.mean(shares[0] / np.sqrt(shares[1] * shares[2])))
 
-    return _inverse(expected, rho, distances, 1e-3)
+    return _inverse(expected, neighbours.mean, median(np.linalg.norm(y - z, axis=1)))
 
 
-def _inverse(
-    expected: Callable[[float], float], rho: Floats, distances: Floats, tolerance: float
-) -> float:
-    """The length at which `expected` is the mean of `rho`, bracketed by steps of a factor e²."""
-    target, start = float(rho.mean()), math.log(np.median(distances)) - 1
+def length_in_paper(neighbours: PairCorrelations, scales: Floats) -> float:
+    """The length at which `expected_correlation` is the observed one, by Newton's method.
+
+    That correlation is convex in 1/length. The iterates therefore rise steadily from the solution
+    for the mean distance. The length is sought within the same range as by `_inverse`.
+    """
+    target, distances = neighbours.mean, neighbours.distances
+    if target <= 0:
+        return 0.0
+    typical = median(distances)
+    if len(distances) > 2048:
+        distances = np.sort(distances)[evenly(len(distances), 2048)]
+    r = (distances[:, None] / (typical * scales)).ravel()
+    rate = float(np.interp(-math.log(target), _DECAYS, _DISTANCES) * len(r) / r.sum())
+    for _ in range(200):
+        miss = simultaneous_correlation(rate * r).sum() - target * len(r)
+        step = float(miss / (r @ special.erfc(rate / 2 * r))) * 2 / math.sqrt(math.pi)
+        rate += step
+        if abs(step) <= 1e-7 * rate:  # The error that is left is of the order of its square.
+            break
+    return typical / max(rate, math.exp(-11)) if rate <= math.exp(13) else 0.0
+
+
+def _inverse(expected: Callable[[float], float], target: float, distance: float) -> float:
+    """The length at which `expected` is `target`, bracketed by six steps of a factor e² at most."""
+    start = math.log(distance) - 1
 
     @cache
     def miss(log_length: float) -> float:
@@ -116,7 +161,7 @@ def _inverse(
     step = 2.0 if miss(start) < 0 else -2.0
     for _ in range(6):
         if miss(start + step) * step >= 0:
-            return math.exp(brentq(miss, start, start + step, xtol=tolerance))
+            return math.exp(brentq(miss, start, start + step, xtol=1e-3))
         start += step
     return math.exp(start) if step > 0 else 0.0
 
@@ -142,7 +187,10 @@ class SpatialCorrelation:
     def between(self, rows: Ints | slice, columns: Ints | slice) -> Floats:
         """A block of the matrix, for columns that share all their increments."""
         y = self.data.positions[:, 0]
-        distances = np.abs(y[rows, None] - y[columns])
+        return self.at(np.abs(y[rows, None] - y[columns]))
+
+    def at(self, distances: Floats) -> Floats:
+        """The correlation of such columns at these distances."""
         if self.length == 0:
             return np.asarray(distances == 0, dtype=float)
         return np.asarray(np.interp(distances / self.length, self.grid, self.values, right=0.0))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -10,14 +10,18 @@ from scipy import special
 
 from spdereg.arrays import Floats
 from spdereg.covariance.spatial import (
+    PairCorrelations,
     SpatialCorrelation,
-    diffusion_length,
     evenly,
+    lag_scales,
+    length_in_paper,
     observed_correlations,
 )
+from spdereg.diagnostics.step_ratios import LAGS, StepLaw, even_step_law
 from spdereg.increments.volatilities import Volatilities, within_model
 from spdereg.messages import DIAGNOSTICS
-from spdereg.theory.increments import autocorrelation, uneven_correlation
+from spdereg.theory.increments import uneven_correlation
+from spdereg.theory.small_arrays import median
 
 # A check fails only if its departure is significant at this level and also large enough to
 # matter, so that neither many checks nor a long sample raise false alarms.
@@ -25,13 +29,10 @@ LEVEL = 0.001
 ONE_SIDED_LEVEL = 0.005  # for the checks of bias, which need their power
 FEWEST = 50  # increments that a statistical check needs
 QUARTICITY_SLACK = 1.1
-LAGS = np.arange(1, 8)
-STEPS = np.array([2, 4, 8])
-# How often the autocovariance at each lag enters the variance of a sum over each number of steps.
-_LAG_WEIGHTS = 2 * np.maximum(STEPS[:, None] - LAGS, 0)
 FEWEST_FOR_STEPS = 100
 # Many columns make up for few rows, from so many increments in each and in all.
 FEWEST_POOLED = 10, 200
+_STATISTICS = ("square", "step2", "step4", "step8", "lag1", "lag2", "quartic", "zero")
 
 
 # Each check's identifier, and the name under which users see it.
@@ -115,23 +116,6 @@ def two_sided(z: float) -> float:
     return float(2 * special.ndtr(-abs(z)))
 
 
-@lru_cache(maxsize=16)
-def bartlett_covariance(roughness: float) -> Floats:
-    """n times the covariance of the sample autocorrelations at `LAGS`, by Bartlett's formula."""
-    k, h = np.arange(1, 300), LAGS[:, None]
-    rho = autocorrelation(np.arange(310), roughness)
-    rows: Floats = rho[k + h] + rho[abs(k - h)] - 2 * rho[h] * rho[k]
-    return rows @ rows.T
-
-
-@lru_cache(maxsize=16)
-def _log_ratio_bias(roughness: float) -> Floats:
-    """n times the bias of the log ratios at `STEPS`: each logarithm loses half of its variance."""
-    rho = autocorrelation(np.arange(-300, 301) / np.append(1, STEPS)[:, None], roughness)
-    losses: Floats = np.sum(rho**2, axis=1)
-    return losses[:1] - losses[1:]
-
-
 class Evidence:
     """The statistics of the columns that a fit uses, and what the model expects of them."""
 
@@ -139,51 +123,72 @@ class Evidence:
         self.data = data
         self.sample = data.needs_sample(DIAGNOSTICS)
         self.sums = self.sample.details
+        self.fitted = np.zeros(len(self.sums.exponent), bool)  # which of the sample's columns
+        self.fitted[data.columns] = True
         self.fitted_moments = expected is not None  # as by an estimator of θ2
         self.roughness = within_model(data.roughness)
         if expected is None and self.sample.irregular:
             spans = self.sample.spans(typical=True)
             each = (uneven_correlation(*spans, int(lag)) for lag in LAGS)
             expected = np.array([rho.sum() / max(len(rho), 1) for rho in each])
-        self.expected = autocorrelation(LAGS, self.roughness) if expected is None else expected
+        even = even_step_law(self.roughness)
+        self.path_law = even if expected is None else StepLaw(expected, self.roughness)
+        self.step_law = self.path_law if self.sample.irregular else even  # far from any boundary
+        self.expected = self.path_law.autocorrelations
+        totals, counts = (
+            np.array([by_name[name] for name in _STATISTICS]).take(data.columns, axis=1)
+            for by_name in (self.sums.totals, self.sums.counts)
+        )
+        self._counts = dict(zip(_STATISTICS, counts, strict=True))
+        self._least_counts = dict(zip(_STATISTICS, counts.min(axis=1).tolist(), strict=True))
+        means = totals / np.where(counts > 0, counts, np.nan)
+        self._means = dict(zip(_STATISTICS, means, strict=True))
 
     def mean(self, name: str) -> Floats:
         """A statistic's mean term in each column."""
-        return self.sums.mean(name)[self.data.columns]
+        return self._means[name]
 
     def counts(self, name: str) -> Floats:
         """The number of its terms in each column."""
-        return self.sums.counts[name][self.data.columns]
+        return self._counts[name]
 
     def pooled(self, values: Floats, name: str, fewest: int = FEWEST) -> tuple[float, float]:
         """The mean of `values` over the columns with enough terms of the statistic `name`.
 
         Also returns the number of independent terms that this mean is equivalent to: 0 if too few.
         """
-        counts = self.counts(name)
-        enough = counts >= fewest
-        if not enough.any():
-            return math.nan, 0.0
-        effective = max(counts[enough].sum() / self.inflation, counts[enough].min())
-        return float(np.average(values[enough], weights=counts[enough])), float(effective)
+        counts, least = self.counts(name), self._least_counts[name]
+        if least < fewest:
+            enough = counts >= fewest
+            if not enough.any():
+                return math.nan, 0.0
+            values, counts, least = values[enough], counts[enough], counts[enough].min()
+        total = float(counts.sum())
+        return float(values @ counts) / total, float(max(total / self.inflation, least))
 
     @cached_property
-    def step_sizes(self) -> Floats:
-        """The mean square over 2, 4 and 8 steps, relative to one step, far from any boundary."""
-        rho = self.expected if self.sample.irregular else autocorrelation(LAGS, self.roughness)
-        return np.asarray(STEPS + _LAG_WEIGHTS @ rho)
+    def step_ratios(self) -> Floats | None:
+        """Each column's log ratios over those of `step_law`, whose covariance they have.
 
-    @cached_property
-    def step_ratios(self) -> tuple[Floats, Floats] | None:
-        """Each column's log of those ratios over `step_sizes`, and n times their covariance."""
-        if self.counts("step8").min() < FEWEST_FOR_STEPS:
+        Changing volatility multiplies that by `unevenness`.
+        """
+        if self._least_counts["step8"] < FEWEST_FOR_STEPS:
             return None
-        observed = np.column_stack([self.mean(f"step{k}") / self.mean("square") for k in STEPS])
-        slopes = _LAG_WEIGHTS / self.step_sizes[:, None]
-        covariance = slopes @ bartlett_covariance(self.roughness) @ slopes.T * self.unevenness
-        logs = np.log(np.maximum(observed / self.step_sizes, 1e-3))
-        bias = _log_ratio_bias(self.roughness) * self.unevenness / self.counts("step8")[:, None]
-        return logs - bias, covariance
+        observed = np.array([self.mean(name) for name in ("step2", "step4", "step8")])
+        ratios = (observed / self.mean("square")).T / self.step_law.sizes
+        bias = self.step_law.bias * self.unevenness / self.counts("step8")[:, None]
+        return np.asarray(np.log(np.maximum(ratios, 1e-3)) - bias)
+
+    @cached_property
+    def neighbours(self) -> PairCorrelations:
+        """The correlations of the "near" pairs."""
+        return observed_correlations(self.data, "near")
+
+    @cached_property
+    def distances(self) -> Floats:
+        """The distance of each position from some evenly chosen ones, in one dimension."""
+        y = self.data.positions[:, 0]
+        return np.abs(y[evenly(len(y), 32), None] - y)
 
     @cached_property
     def quarticities(self) -> Floats:
@@ -193,7 +198,7 @@ class Evidence:
     @cached_property
     def unevenness(self) -> float:
         """The factor by which changing volatility raises the variance of an autocorrelation."""
-        typical = float(np.median(self.quarticities))
+        typical = median(self.quarticities)
         return typical if typical > QUARTICITY_SLACK else 1.0
 
     @cached_property
@@ -201,18 +206,20 @@ class Evidence:
         """The paper's model of the correlation between positions, where it applies."""
         if not self.data.is_paper_model:
             return None
-        return SpatialCorrelation(self.data, diffusion_length(self.data, None))
+        return SpatialCorrelation(
+            self.data, length_in_paper(self.neighbours, lag_scales(self.sample))
+        )
 
     @cached_property
     def inflation(self) -> float:
         """The factor by which correlated neighbours raise the variance of a mean over columns."""
         m = len(self.data.columns)
-        rho = observed_correlations(self.data, "near")[0]
+        rho = self.neighbours.rho
         if m < 2 or len(rho) == 0:
             return 1.0
-        square = max(float(np.mean(rho**2)) - 1.5 / self.sample.n_increments, 0.0)
+        square = max(float(rho @ rho) / len(rho) - 1.5 / self.sample.n_increments, 0.0)
         near = min(2 * square / self.sample.log_variance(self.roughness), 0.99)
         if self.correlation is None:  # Suppose that it falls geometrically along each axis.
             return min(((1 + near) / (1 - near)) ** self.data.dimension, m)
-        spread = float(self.correlation.between(evenly(m, 32), slice(None)).sum(axis=1).mean())
+        spread = float(self.correlation.at(self.distances).sum()) / len(self.distances)
         return max(spread, 1 + 2 * near * (m - 1) / m) if m == len(self.sample.counts) else spread

@@ -1,27 +1,24 @@
 """Checks of what adds to some columns' volatility only, and so biases the estimates."""
 
 import math
-from functools import cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from spdereg.arrays import Bools, Floats
-from spdereg.covariance.spatial import evenly
 from spdereg.diagnostics.bias import TOLERATED, Bias, Sensitivity
 from spdereg.diagnostics.check import (
     FEWEST_FOR_STEPS,
     LEVEL,
     ONE_SIDED_LEVEL,
-    STEPS,
     Check,
     Evidence,
     two_sided,
 )
 from spdereg.diagnostics.persistence import squares_over_time
+from spdereg.diagnostics.step_ratios import STEPS
 from spdereg.messages import Message, Option, estimator, listed
-from spdereg.theory.increments import cross_correlation
+from spdereg.theory.small_arrays import median
 
 _NOISE_LEVEL = 0.003  # What is left of the boundaries can double it.
 _NEEDS = f"{FEWEST_FOR_STEPS} runs of 8 consecutive increments in every column"
@@ -56,41 +53,40 @@ def _noise_check(evidence: Evidence, sensitivity: Sensitivity) -> Check:
     """
     if evidence.step_ratios is None:
         return Check.too_few("noise", _NEEDS, 0.0)
-    data = evidence.data
-    ratios, covariance = evidence.step_ratios
-    whiten = np.linalg.inv(np.linalg.cholesky(covariance))
-    patterns = np.column_stack([1 / evidence.step_sizes - 1, 1.0 - STEPS])  # noise; mean reversion
-    basis, sizes = np.linalg.qr(whiten @ patterns)
-    roots = np.sqrt(evidence.counts("step8"))
-    whitened = ratios @ whiten.T * roots[:, None]
-    noise, reversion = (whitened @ basis * np.sign(np.diagonal(sizes))).T
+    data, law = evidence.data, evidence.step_law
+    roots = np.sqrt(evidence.counts("step8") / evidence.unevenness)
+    whitened = law.whitening @ evidence.step_ratios.T * roots
+    noise, reversion = law.fault_directions @ whitened
+    # The z statistic of noise in each column, if it made up all of the volatility.
+    reach = roots * math.sqrt(law.noise_effect @ law.noise_effect)
     log_v = evidence.sample.log_mean_square(evidence.roughness)[data.columns]
     shares = np.exp(log_v.min() - log_v)  # of noise in each column, relative to the quietest
-    outer = _outer_columns(evidence)
-    inflation = _noise_inflation(evidence, whiten.T @ whiten @ patterns[:, 0])
+    outer, inflation = _outer_columns(evidence), _noise_inflation(evidence)
     # A very near boundary looks like much noise, which the inner columns would show as well.
-    near_boundary = outer & ((reversion > 1.75) | (noise / roots > 0.2 * abs(sizes[0, 0])))
+    near_boundary = outer & ((reversion > 1.75) | (noise > 0.2 * reach))
     used = ~near_boundary & (reversion <= 3)
     weights = shares * roots * used
-    if not used.any() or weights @ reversion > 2.5 * np.linalg.norm(weights) * inflation**0.5:
+    if not used.any() or weights @ reversion > 2.5 * math.sqrt(weights @ weights * inflation):
         return Check("noise", 0.0, 0.0)
 
     def fitted(columns: Bools) -> tuple[float, float]:
         """The share of noise in the quietest column, and its z statistic, from these columns."""
         if not columns.any():
             return 0.0, 0.0
-        signal = np.outer(shares * roots * columns, whiten @ patterns[:, 0]).ravel()
+        signal = (law.noise_effect[:, None] * (shares * roots * columns)).ravel()
         if data.roughness_se or data.roughness > 0.5:
-            rougher = np.outer(roots * columns, whiten @ np.log(STEPS)).ravel()
+            rougher = np.outer(law.whitening @ np.log(STEPS), roots * columns).ravel()
             signal -= rougher * (rougher @ signal) / (rougher @ rougher)
         share = float(signal @ whitened.ravel() / (signal @ signal))
         return share, share * math.sqrt(signal @ signal / inflation)
 
     share, z = fitted(used)
     check = Check("noise", min(max(share, 0.0), 1.0), 0.0, float(special.ndtr(-z)))
+    if check.pvalue >= _NOISE_LEVEL:
+        return check
     bias = _noise_bias(evidence, sensitivity, min(check.value, 0.99) * shares)
     inside = outer.all() or fitted(used & ~outer)[1] > 1.5
-    if check.pvalue >= _NOISE_LEVEL or not (inside and bias.size > TOLERATED):
+    if not (inside and bias.size > TOLERATED):
         return check
     advice = Message("Thin the rows.")
     if data.is_paper_model or (data.dimension == 1 and data.roughness_se):
@@ -109,33 +105,18 @@ def _noise_bias(evidence: Evidence, sensitivity: Sensitivity, shares: Floats) ->
     errors, data = -np.log1p(-shares), evidence.data
     if not data.roughness_se:
         return sensitivity.bias(errors)
-    shift = float(np.mean(np.log1p(-shares / evidence.step_sizes[0]) + errors)) / math.log(2)
+    shift = float(np.mean(np.log1p(-shares / evidence.step_law.sizes[0]) + errors)) / math.log(2)
     se = data.roughness_se * math.sqrt(evidence.inflation * evidence.unevenness)
     return max(Bias(shift / se, "the roughness"), sensitivity.bias(errors - errors.mean()))
 
 
-def _noise_inflation(evidence: Evidence, weights: Floats) -> float:
-    """The factor by which correlated neighbours raise the variance of the pooled noise statistic.
-
-    With these `weights` on the ratios it is a sum of autocovariances, Σ_h a_h γ(h). Two columns'
-    sums have a covariance in proportion to Σ_h (a ∗ c)_h², for c their cross-correlations.
-    """
+def _noise_inflation(evidence: Evidence) -> float:
+    """The factor by which correlated neighbours raise the variance of the noise statistic."""
     length = evidence.correlation.length if evidence.correlation else 0.0
     if length == 0:
         return evidence.inflation
-    a = weights / evidence.step_sizes @ np.maximum(STEPS[:, None] - np.abs(np.arange(-7, 8)), 0)
-    a[7] -= weights.sum()
-    r, c = _cross_correlations()
-    covariances = np.sum((sliding_window_view(c, len(a), axis=1) @ a) ** 2, axis=1)
-    y = evidence.data.positions[:, 0]
-    distances = np.abs(y[evenly(len(y), 32), None] - y) / length
-    return float(np.interp(distances, r, covariances / covariances[0], right=0).sum(axis=1).mean())
-
-
-@cache
-def _cross_correlations() -> tuple[Floats, Floats]:
-    r = np.linspace(0, 12, 49)
-    return r, cross_correlation(np.arange(-40, 41), r[:, None])
+    each = np.interp(evidence.distances / length, *evidence.step_law.noise_correlations, right=0)
+    return float(each.sum()) / len(each)
 
 
 def _outer_columns(evidence: Evidence) -> Bools:
@@ -155,16 +136,18 @@ def _smooth_check(evidence: Evidence, sensitivity: Sensitivity) -> list[Check]:
     """
     if evidence.step_ratios is None:
         return [Check.too_few("smooth", _NEEDS, 0.0)]
-    ratios, covariance = evidence.step_ratios
-    counts, sizes = evidence.counts("step8"), evidence.step_sizes
-    z = ratios * np.sqrt(counts[:, None] / np.diagonal(covariance))
-    if np.median(ratios[:, 0]) > 0.05 and np.median(z[:, 0]) > 2:
+    ratios, law, counts = evidence.step_ratios, evidence.step_law, evidence.counts("step8")
+    z = ratios * np.sqrt(counts[:, None] / (law.covariance.diagonal() * evidence.unevenness))
+    if median(ratios[:, 0]) > 0.05 and median(z[:, 0]) > 2:
         return []
     jumpy = evidence.quarticities > evidence.unevenness * (1 + 4 * np.sqrt(24 / 9 / counts))
     pvalues = np.where(jumpy, 1.0, np.minimum(len(z) * special.ndtr(-z[:, -1]), 1))
-    shares = (np.expm1(ratios) * sizes / (STEPS**2 - sizes)).max(axis=1)
+    least = float(pvalues.min())
+    if least >= LEVEL:
+        return [Check("smooth", 0.0, 0.0, least)]
+    shares = (np.expm1(ratios) * law.sizes / (STEPS**2 - law.sizes)).max(axis=1)
     shares = np.where(pvalues < LEVEL, np.clip(shares, 0, 0.99), 0.0)
-    check = Check("smooth", float(shares.max()), 0.0, float(pvalues.min()))
+    check = Check("smooth", float(shares.max()), 0.0, least)
     bias = sensitivity.bias(-np.log1p(-shares))
     if not bias.size > TOLERATED:
         return [check]
@@ -178,13 +161,13 @@ def _smooth_check(evidence: Evidence, sensitivity: Sensitivity) -> list[Check]:
 
 def staggered_check(evidence: Evidence, sensitivity: Sensitivity) -> list[Check]:
     """Columns that cover different times, while the volatility of all changes."""
-    sample, slopes = evidence.sample, sensitivity.names == "kappa"
-    if not (sample.options.missing == "available" and sample.has_missing and slopes.any()):
+    sample, slopes = evidence.sample, sensitivity.names.count("kappa")
+    if not (sample.options.missing == "available" and sample.has_missing and slopes):
         return []
     totals, counts, _ = squares_over_time(evidence, every_column=True)
     common = _common_volatility(totals, counts)
     exposures = counts / counts.sum(axis=0)
-    weights = sensitivity.weights[slopes]
+    weights = sensitivity.weights[:slopes]
     sizes = weights @ np.log(common @ exposures / np.average(common, weights=counts.sum(axis=1)))
     # If the volatility is constant, `common` is only the noise of each block's mean.
     loadings = (exposures - counts.sum(axis=1, keepdims=True) / counts.sum()) @ weights.T

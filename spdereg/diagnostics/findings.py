@@ -78,7 +78,7 @@ def examine(
         zero_check(evidence),
     ]
     checks += bias_checks(evidence, checks, line, correction)
-    residuals = np.full(len(data.log_v), np.nan) if line is None else line.standardized_residuals()
+    residuals = np.full(len(data.log_v), np.nan) if line is None else line.standardized_residuals
     return Findings(with_boundary_check(data, checks), table, data.positions, residuals)
 
 
@@ -100,7 +100,8 @@ def bias_checks(
         return checks
     checks += contamination_checks(evidence, sensitivity, noise)
     ratios = evidence.step_ratios  # Boundaries make paths rougher, never smoother.
-    misfit = data.is_paper_model and ("far" in failed or (ratios and ratios[0][:, -1].mean() > 0.3))
+    smoother = ratios is not None and ratios[:, -1].sum() > 0.3 * len(ratios)
+    misfit = data.is_paper_model and ("far" in failed or smoother)
     if misfit or "zeros" in failed or any(check.status == "fails" for check in checks):
         return checks
     sample = evidence.sample

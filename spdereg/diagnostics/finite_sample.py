@@ -13,20 +13,22 @@ from spdereg.arrays import Floats
 from spdereg.covariance.spatial import diffusion_length, evenly
 from spdereg.diagnostics.bias import TOLERATED, Bias, Sensitivity
 from spdereg.diagnostics.bias_correction import corrected, logarithm_bias
-from spdereg.diagnostics.check import FEWEST_POOLED, ONE_SIDED_LEVEL, STEPS, Check, Evidence
+from spdereg.diagnostics.check import FEWEST_POOLED, ONE_SIDED_LEVEL, Check, Evidence
+from spdereg.diagnostics.step_ratios import STEPS
 from spdereg.errors import InputError
 from spdereg.increments.volatilities import Volatilities, roughness_covariances
 from spdereg.likelihood.scaling import ScaledPanel
 from spdereg.likelihood.spectral_likelihood import SpectralLikelihood
 from spdereg.likelihood.whittle_fit import WhittleFit
 from spdereg.messages import Message, Option, fit_option
-from spdereg.theory.increments import heat_integral, log_level_constant_slope
+from spdereg.theory.increments import log_level_constant_slope, simultaneous_correlation
 
 _CORRECT = fit_option("bias_correction", True)
 _MOST_COLUMNS = 24  # in the two likelihood fits that measure the effect of a boundary
 _DISTANCES = np.linspace(0.01, 12, 240)  # of a boundary, in units of √(θ2Δ); the last has no effect
-_SHARES = 1 - heat_integral(1, 2 * _DISTANCES[:, None] / np.sqrt([1, *STEPS]))
-_BOUNDARY_CURVES = np.log(_SHARES[:, 1:] / _SHARES[:, :1])
+_SHARES = 1 - simultaneous_correlation(2 * _DISTANCES[:, None] / np.sqrt([1, *STEPS]))
+_BOUNDARY_CURVES = np.log(_SHARES[:, 1:] / _SHARES[:, :1]).T
+_SIGNIFICANT = special.ndtri(2 * ONE_SIDED_LEVEL) ** 2  # the fall in χ² that shows a boundary
 
 
 class Correction(NamedTuple):
@@ -61,7 +63,7 @@ def finite_sample_check(evidence: Evidence, sensitivity: Sensitivity, how: Corre
             errors -= logarithm_bias(data, how.logarithmic)
             errors -= min(float(how.kappa @ how.kappa) * length**2 / 12, 1)  # the drift
         distances = _distances_to_boundaries(evidence, length)
-        errors += np.log(np.maximum(1 - heat_integral(1, 2 * distances).sum(axis=0), 1e-3))
+        errors += np.log(np.maximum(1 - simultaneous_correlation(2 * distances).sum(axis=0), 1e-3))
         bias, unknown = sensitivity.bias(errors), not (bounded or np.isinf(distances).all())
         cause = "Boundaries, the drift and the logarithm of a short sample together bias"
         if unknown:
@@ -116,9 +118,8 @@ def _distances_to_boundaries(evidence: Evidence, length: float) -> Floats:
     """
     y, box = evidence.data.positions[:, 0], evidence.sample.layout.domain
     low, high = (y.min(), y.max()) if box is None else box[0]
-    gaps = np.stack([y - low, high - y])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        distances = np.where(gaps > 0, gaps / length, 0.0)
+    gaps = np.array([y - low, high - y])
+    distances = np.maximum(gaps, 0.0) / length if length else np.where(gaps > 0, np.inf, 0.0)
     return distances if box is not None else distances + _detected_boundaries(evidence)[:, None]
 
 
@@ -130,18 +131,19 @@ def _detected_boundaries(evidence: Evidence) -> Floats:
     of the inner columns. The distance is the largest within half a standard error of the best,
     since only the estimates that err towards a near boundary are significant.
     """
-    found, order = np.full(2, np.inf), np.argsort(evidence.data.positions[:, 0])
+    found, order = np.array([np.inf, np.inf]), evidence.data.positions[:, 0].argsort()
     if len(order) < 3 or evidence.step_ratios is None:
         return found
-    ratios, covariance = evidence.step_ratios
-    inner = order[max(len(order) // 4, 1) : -max(len(order) // 4, 1)]
-    reference = np.minimum(ratios[inner].mean(axis=0), 0)
-    precision = np.linalg.inv(covariance) / (1 + 1 / len(inner))
-    for side, column in enumerate(order[[0, -1]]):
-        misses = ratios[column] - reference - _BOUNDARY_CURVES
-        chi_sq = np.sum(misses @ precision * misses, axis=1) * evidence.counts("step8")[column]
-        if chi_sq[-1] - chi_sq.min() > special.ndtri(2 * ONE_SIDED_LEVEL) ** 2:
-            found[side] = _DISTANCES[chi_sq <= chi_sq.min() + 0.25].max()
+    ratios, whitening = evidence.step_ratios[order], evidence.step_law.whitening
+    inner = ratios[max(len(order) // 4, 1) : -max(len(order) // 4, 1)]
+    reference = np.minimum(inner.sum(axis=0) / len(inner), 0.0)
+    counts = evidence.counts("step8")[order] / (evidence.unevenness * (1 + 1 / len(inner)))
+    for side in (0, -1):
+        misses = whitening @ ((ratios[side] - reference)[:, None] - _BOUNDARY_CURVES)
+        chi_sq = (misses * misses).sum(axis=0) * counts[side]
+        best = chi_sq.min()
+        if chi_sq[-1] - best > _SIGNIFICANT:
+            found[side] = _DISTANCES[chi_sq <= best + 0.25][-1]
     return found
 
 

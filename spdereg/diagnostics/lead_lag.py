@@ -20,6 +20,7 @@ LEAD_LAG_LEVEL = 0.005  # At the other checks' level it would lose much of its p
 _COSINES = 40
 _BLOCKS_PER_COSINE = 3
 _FEWEST_COSINES = 4
+_TOO_FEW = Check.too_few("lead_lag", f"two neighbours with {FEWEST} common increments", 0.0)
 
 
 def lead_lag_checks(data: Volatilities) -> list[Check]:
@@ -45,16 +46,15 @@ def _lead_lag(data: Volatilities) -> Check:
     fitted = np.zeros(len(sums.exponent), bool)
     fitted[data.columns] = True
     used = fitted[chosen][1:] & fitted[chosen][:-1] & (areas.counts >= FEWEST)
-    too_few = Check.too_few("lead_lag", f"two neighbours with {FEWEST} common increments", 0.0)
     if not used.any():
-        return too_few
+        return _TOO_FEW
     sd = np.sqrt(sums.mean("square")[chosen])
     if sample.irregular:
         sd *= sample.summary.pairs.mean**0.25
     totals = (1 / (sd[1:] * sd[:-1]))[used] @ areas.totals[used]
     t, df = _cosine_t(totals, areas.sizes)
     if df < _FEWEST_COSINES:
-        return too_few
+        return _TOO_FEW
     value = float(totals.sum() / areas.counts[used].sum())
     check = Check("lead_lag", value, 0.0, float(2 * special.stdtr(df, -abs(t))))
     if check.pvalue >= LEAD_LAG_LEVEL:
@@ -84,9 +84,10 @@ def _cosine_t(totals: Floats, sizes: Floats) -> tuple[float, int]:
     """
     count = sizes.sum()
     df = min(_COSINES, int(count**2 / (sizes @ sizes) / _BLOCKS_PER_COSINE + 1e-9))
-    middles = (np.cumsum(sizes) - sizes / 2) / count
-    cosines = np.cos(np.pi * np.arange(1, df + 1)[:, None] * middles)
+    angles = (sizes.cumsum() - sizes / 2) * (np.pi / count)
+    # cos(kx) is the real part of exp(ix)^k, and products cost much less than cosines.
+    cosines = np.vander(np.exp(1j * angles), df + 1, increasing=True)[:, 1:].real.copy()
     mean = totals.sum() / count
-    squares = (cosines @ (totals - mean * sizes)) ** 2 / (cosines**2 @ sizes)
+    squares = ((totals - mean * sizes) @ cosines) ** 2 / (sizes @ cosines**2)
     variance = squares.sum() / max(df, 1) / count
     return (float(mean / math.sqrt(variance)) if variance > 0 else 0.0), df

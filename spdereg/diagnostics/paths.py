@@ -6,17 +6,17 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from spdereg.arrays import Floats
 from spdereg.diagnostics.check import (
     FEWEST,
     FEWEST_POOLED,
-    LAGS,
     LEVEL,
     QUARTICITY_SLACK,
     Check,
     Evidence,
-    bartlett_covariance,
     two_sided,
 )
+from spdereg.diagnostics.step_ratios import bartlett_covariance
 from spdereg.messages import Message, Option, estimator
 from spdereg.theory.increments import autocorrelation
 
@@ -35,8 +35,13 @@ def path_checks(evidence: Evidence) -> Iterator[Check]:
     """All checks of this file."""
     for lag in _AUTOCORRELATION_SLACK:
         yield _autocorrelation(evidence, lag)
-    for step in _ROUGHNESS_SLACK:
-        yield _roughness(evidence, step)
+    sizes = np.array([evidence.mean(name) for name in ("square", "step2", "step4", "step8")])
+    with np.errstate(all="ignore"):
+        observed = np.log2(np.fmax(sizes[1:] / sizes[:-1], 2.0**-10))
+    for step, each, law in zip(
+        _ROUGHNESS_SLACK, observed, evidence.path_law.doublings, strict=True
+    ):
+        yield _roughness(evidence, step, each, *law)
     yield _spread(evidence)
     yield _quarticity(evidence)
 
@@ -76,21 +81,15 @@ def _autocorrelation(evidence: Evidence, lag: int) -> Check:
     return check.failing(f"{seen}: {kind}.", advice, "data" if noisy else "HAC")
 
 
-def _roughness(evidence: Evidence, step: int) -> Check:
+def _roughness(
+    evidence: Evidence, step: int, each: Floats, expected: float, variance: float
+) -> Check:
+    """The roughness of `each` column, from doubling the `step`. `variance` is n times its own."""
     id = f"roughness{step}"
-    short, long = (2.0 * np.maximum(k - LAGS, 0) for k in (step, 2 * step))
-    sizes = step + short @ evidence.expected, 2 * step + long @ evidence.expected
-    expected = math.log2(sizes[1] / sizes[0])
-    with np.errstate(all="ignore"):
-        below = evidence.mean("square" if step == 1 else f"step{step}")
-        each = np.log2(np.fmax(evidence.mean(f"step{2 * step}") / below, 2.0**-10))
     value, effective = evidence.pooled(each, f"step{2 * step}")
     if not effective:
         return Check.too_few(id, _NEEDS, expected)
-    slope = (long / sizes[1] - short / sizes[0]) / math.log(2)
-    se = math.sqrt(
-        slope @ bartlett_covariance(evidence.roughness) @ slope * evidence.unevenness / effective
-    )
+    se = math.sqrt(variance * evidence.unevenness / effective)
     check = Check(id, value, expected, two_sided((value - expected) / se))
     if step == 1 and not 0 < evidence.data.roughness < 1:
         kind, advice = _kind(value, evidence)
@@ -142,13 +141,14 @@ def _spread(evidence: Evidence) -> Check:
     """Columns that err in opposite directions would pass the pooled checks."""
     id, counts = "lag1_spread", evidence.counts("lag1")
     enough = counts >= FEWEST
-    if enough.sum() < 2:
-        return Check.too_few(id, f"two columns with {FEWEST} increments")
     each = (evidence.mean("lag1") / evidence.mean("square"))[enough]
-    noise = bartlett_covariance(evidence.roughness)[0, 0] * float(
-        np.mean(evidence.unevenness / counts[enough])
-    )
-    value, df = float(each.std(ddof=1)), max((len(each) - 1) / evidence.inflation, 1)
+    m = len(each)
+    if m < 2:
+        return Check.too_few(id, f"two columns with {FEWEST} increments")
+    noise = bartlett_covariance(evidence.roughness)[0, 0] * evidence.unevenness
+    noise *= (1 / counts[enough]).sum() / m
+    centred = each - each.sum() / m
+    value, df = math.sqrt(centred @ centred / (m - 1)), max((m - 1) / evidence.inflation, 1)
     check = Check(id, value, math.sqrt(noise), float(special.chdtrc(df, df * value**2 / noise)))
     if check.pvalue >= LEVEL or value**2 - noise <= _SPREAD_SLACK**2:
         return check
@@ -165,7 +165,7 @@ def _quarticity(evidence: Evidence) -> Check:
     value, effective = evidence.pooled(evidence.quarticities, "quartic")
     if not effective:
         return Check.too_few(id, f"{FEWEST} increments", 1.0)
-    se = math.sqrt(24 / 9 * (1 + 2 * np.sum(evidence.expected**4)) / effective)
+    se = math.sqrt(24 / 9 * (1 + 2 * (evidence.expected**4).sum()) / effective)
     check = Check(id, value, 1.0, float(special.ndtr(-math.log(value) / se)))
     if check.pvalue >= LEVEL or value <= QUARTICITY_SLACK:
         return check

@@ -10,7 +10,7 @@ from spdereg.diagnostics.check import Check, Evidence
 from spdereg.increments.areas import area_columns
 from spdereg.increments.second_pass import terms_of
 from spdereg.messages import Message
-from spdereg.theory.estimators import line_design
+from spdereg.theory.small_arrays import pseudo_inverse
 
 _BLOCKS = 256
 
@@ -21,8 +21,8 @@ def slope_persistence_check(evidence: Evidence) -> Check:
     if len(columns) < 2:
         return Check.too_few("persistence", "two positions", 1.0)
     y, n = evidence.sample.layout.positions[columns], counts.sum(axis=0)
-    design = line_design(y - np.average(y, axis=0, weights=n))[:, 1:]
-    weights = np.linalg.pinv(design * np.sqrt(n)[:, None]) * np.sqrt(n)
+    root = np.sqrt(n)
+    weights = pseudo_inverse((n @ y / n.sum() - y) * root[:, None]) * root
     # The columns' common volatility is taken out, since it would not cancel where some are missing.
     excess = totals / (totals.sum(axis=0) / n) - counts
     excess -= counts * (excess.sum(axis=1) / counts.sum(axis=1))[:, None]
@@ -36,10 +36,10 @@ def squares_over_time(evidence: Evidence, every_column: bool) -> tuple[Floats, F
     """
     sample, columns, sums = evidence.sample, evidence.data.columns, evidence.sums
     kept = np.arange(len(sample.counts))[area_columns(len(sample.counts))]
-    some = np.isin(kept, columns)
-    if sums.areas is not None and some.sum() >= (len(columns) if every_column else 2):
+    some = evidence.fitted[kept]
+    if sums.areas is not None and np.count_nonzero(some) >= (len(columns) if every_column else 2):
         columns = columns if every_column else kept[some]
-        totals, counts = sums.areas.squares[:, np.searchsorted(kept, columns)].transpose(0, 2, 1)
+        totals, counts = sums.areas.squares[:, kept.searchsorted(columns)].transpose(0, 2, 1)
     elif sample.source is None and sample.sums.blocks is not None:
         blocks = sample.sums.blocks
         totals, counts = blocks.totals["square"][:, columns], blocks.counts["square"][:, columns]
@@ -52,8 +52,8 @@ def squares_over_time(evidence: Evidence, every_column: bool) -> tuple[Floats, F
             if len(starts):
                 totals[block[starts]] += np.add.reduceat(np.nan_to_num(squares), starts)
                 counts[block[starts]] += np.add.reduceat(squares == squares, starts, dtype=float)
-    used = counts.any(axis=1)
-    return totals[used], counts[used], columns
+    used = counts.sum(axis=1) > 0
+    return (totals, counts, columns) if used.all() else (totals[used], counts[used], columns)
 
 
 def persistence_check(scores: Floats, n: int | None = None) -> Check:

@@ -38,13 +38,14 @@ def line_checks(evidence: Evidence, line: Line) -> Iterator[Check]:
             ),
         )
     yield check
-    z = np.nan_to_num(np.abs(line.standardized_residuals()))
-    check = Check("outliers", float(z.max()), math.nan, min(m * two_sided(z.max()), 1))
+    z = np.fmax(np.abs(line.standardized_residuals), 0.0)
+    largest = float(z.max())
+    check = Check("outliers", largest, math.nan, min(m * two_sided(largest), 1))
     if check.pvalue < LEVEL:
         labels = evidence.data.labels
         worst = [labels[j] for j in np.argsort(-z)[:500] if m * two_sided(z[j]) < LEVEL]
         check = check.failing(
-            f"Far from the fitted curve, by up to {z.max():.1f} standard errors: columns "
+            f"Far from the fitted curve, by up to {largest:.1f} standard errors: columns "
             f"{listed(worst, 4)}.",
             "Inspect these columns, and drop those of a faulty sensor or another instrument.",
         )
@@ -54,21 +55,19 @@ def line_checks(evidence: Evidence, line: Line) -> Iterator[Check]:
 def correlation_checks(evidence: Evidence, independent: bool) -> Iterator[Check]:
     """Whether columns move together, more than an `independent` estimator or the model allows."""
     sample, n = evidence.sample, evidence.sample.n_increments
-    noise = (1 + 2 * np.sum(evidence.expected**2)) / n
-    for which in ("near", "far"):
-        rho, y, z = observed_correlations(evidence.data, which)
-        if len(rho) == 0 or (
-            n < FEWEST and (n < FEWEST_POOLED[0] or n * len(rho) < FEWEST_POOLED[1])
-        ):
+    noise = (1 + 2 * float(evidence.expected @ evidence.expected)) / n
+    distant = observed_correlations(evidence.data, "far")
+    for which, pairs in (("near", evidence.neighbours), ("far", distant)):
+        count = len(pairs.rho)
+        if count == 0 or (n < FEWEST and (n < FEWEST_POOLED[0] or n * count < FEWEST_POOLED[1])):
             yield Check.too_few(which, f"two columns with {FEWEST} common increments", 0.0)
             continue
-        value, expected = float(rho.mean()), 0.0
+        value, expected = pairs.mean, 0.0
         if evidence.correlation is not None and (which == "far" or not independent):
-            distances = np.abs(y - z)[:, 0]
             expected = expected_correlation(
-                distances, evidence.correlation.length, lag_scales(sample)
+                pairs.distances, evidence.correlation.length, lag_scales(sample)
             )
-        se = math.sqrt(noise / max(len(rho) / evidence.inflation, 1))
+        se = math.sqrt(noise / max(count / evidence.inflation, 1))
         check = Check(which, value, expected, two_sided((value - expected) / se))
         if check.pvalue >= LEVEL:
             yield check

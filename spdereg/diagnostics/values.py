@@ -11,10 +11,12 @@ from spdereg.diagnostics.check import LEVEL, Check, Evidence
 from spdereg.increments.kernel.terms import KEPT
 from spdereg.messages import Message, Option, estimator, listed
 from spdereg.panel.cells import is_missing_code
+from spdereg.panel.times import TimeAxis
 
 SpikeTable: TypeAlias = dict[str, "list[str] | Floats | pd.Index"]  # by column
 
 _FEWEST = 20
+_LEAST_CODE = 9  # in size
 _DOMINANT = 0.8  # Spikes with this share of a column's RV move log RV by two HAC standard errors.
 _ZERO_SLACK = 0.05, 0.1  # of all increments, and of any column's
 
@@ -27,24 +29,31 @@ def spike_check(evidence: Evidence) -> tuple[Check, SpikeTable]:
     sample, found = evidence.sample, evidence.sums.extremes
     assert found is not None
     counts, totals = evidence.sums.counts["square"], evidence.sums.totals["square"]
-    rank = np.arange(len(found.column)) - np.searchsorted(found.column, found.column)
+    tested = evidence.fitted & (counts >= _FEWEST)
+    trials = float(counts @ tested)
+    if not trials:
+        return Check.too_few("spikes", f"{_FEWEST} increments", 0.0), _no_events(sample.axis)
+    firsts = found.column.searchsorted(np.arange(len(counts)))
+    rank = np.arange(len(found.column)) - firsts[found.column]
+    scaled = np.ldexp(found.size, -evidence.sums.exponent.astype(np.int32)[found.column])
     squares = np.zeros((len(counts), KEPT))
-    scaled = np.ldexp(found.size, -evidence.sums.exponent[found.column].astype(np.int32))
     squares[found.column, rank] = scaled**2
     shares = squares / totals[:, None]
-    rest = np.maximum(1 - np.cumsum(shares, axis=1), 1e-13)
-    others = np.maximum(counts[:, None] - np.arange(1, KEPT + 1), 1)
-    tested = np.isin(np.arange(len(counts)), evidence.data.columns) & (counts >= _FEWEST)
-    z = np.sqrt(shares / rest * others) * (tested[:, None] & (others >= 0.75 * counts[:, None]))
-    pvalues = np.ones_like(z)
-    large = z > 3
-    pvalues[large] = 2 * special.stdtr(others[large] / 1.2, -z[large]) * counts[tested].sum()
-    flagged = np.logical_or.accumulate((pvalues < LEVEL)[:, ::-1], axis=1)[:, ::-1]
+    rest = np.maximum(1 - shares.cumsum(axis=1), 1e-13)
+    others = counts[:, None] - np.arange(1.0, KEPT + 1)
+    z_sq = shares / rest * others
+    # Below this size, even the normal law's lighter tails give a p-value above 1.
+    large = z_sq > max(3, -special.ndtri(0.5 / trials)) ** 2
+    large &= tested[:, None] & (others >= 0.75 * counts[:, None])
+    pvalues = 2 * trials * special.stdtr(others[large] / 1.2, -np.sqrt(z_sq[large]))
+    least = float(pvalues.min(initial=1.0))
+    if least >= LEVEL:
+        return Check("spikes", 0.0, 0.0, least), _no_events(sample.axis)
+    large[large] = pvalues < LEVEL
+    flagged = np.logical_or.accumulate(large[:, ::-1], axis=1)[:, ::-1]
     unit = rest[np.arange(len(counts)), np.maximum(flagged.sum(axis=1) - 1, 0)] * totals / counts
     table = _events(evidence, flagged[found.column, rank], scaled / np.sqrt(unit[found.column]))
-    if not tested.any():
-        return Check.too_few("spikes", f"{_FEWEST} increments", 0.0), table
-    check = Check("spikes", float(len(set(table["time"]))), 0.0, min(float(pvalues.min()), 1.0))
+    check = Check("spikes", float(len(set(table["time"]))), 0.0, least)
     share = (shares * flagged).sum(axis=1)
     if not (share > 0.5 * np.sqrt(evidence.data.variance / counts)).any():
         return check, table
@@ -103,17 +112,28 @@ def _events(evidence: Evidence, flagged: Bools, z: Floats) -> SpikeTable:
     }
 
 
+def _no_events(axis: TimeAxis) -> SpikeTable:
+    none = np.empty(0)
+    return {"time": axis.index(none), "column": [], "kind": [], "value": none, "size": none}
+
+
 def code_check(evidence: Evidence) -> Check:
     """Readings such as −999, far from all others, at either end of the largest increments."""
     found, sample = evidence.sums.extremes, evidence.sample
     assert found is not None
-    values = np.concatenate([found.before, found.after])
-    columns, times = np.tile(found.column, 2), np.concatenate([found.start, found.end])
-    jumps = np.tile(np.abs(found.after - found.before), 2)
-    round_number = np.abs(np.rint(values * 1e3) - values * 1e3) < 1e-4 * np.abs(values)
-    suspect = round_number & (np.abs(values) > 9) & (jumps > np.abs(values) / 2)
-    suspect &= np.isin(columns, evidence.data.columns)
-    codes = [v for v in np.unique(values[suspect]) if is_missing_code(v)]
+    jumps = np.abs(found.after - found.before)
+    if not (jumps > _LEAST_CODE / 2).any():
+        return codes_found([])
+    values = np.array([found.before, found.after])
+    sizes = np.abs(values)
+    suspect = (sizes > _LEAST_CODE) & (jumps > sizes / 2) & evidence.fitted[found.column]
+    large = values[suspect]
+    round_number = np.abs(np.rint(large * 1e3) - large * 1e3) < 1e-4 * np.abs(large)
+    suspect[suspect] = round_number
+    codes = [v for v in np.unique(large[round_number]) if is_missing_code(v)]
+    if not codes:
+        return codes_found([])
+    columns, times = np.array([found.column, found.column]), np.array([found.start, found.end])
     coded, places = np.isin(values, codes), []
     for code in codes:
         for column in np.unique(columns[suspect & (values == code)]):
@@ -146,7 +166,7 @@ def zero_check(evidence: Evidence) -> Check:
     if counts.max() < _FEWEST:
         return Check.too_few("zeros", f"{_FEWEST} increments", 0.0)
     shares = evidence.mean("zero")
-    check = Check("zeros", float(np.average(shares, weights=counts)), 0.0)
+    check = Check("zeros", float(shares @ counts / counts.sum()), 0.0)
     if check.value <= _ZERO_SLACK[0] and shares.max() <= _ZERO_SLACK[1]:
         return check
     # Rounding that zeroes a share p of the increments adds about p² to their log variance.

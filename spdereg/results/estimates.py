@@ -21,6 +21,7 @@ from spdereg.results.summary import SummaryTable
 from spdereg.results.units import TimeDependence
 from spdereg.results.ztest import ZTest
 from spdereg.theory.reference_laws import critical_value, hotelling, upper_tail
+from spdereg.theory.small_arrays import symmetric_eigen
 
 Constraints: TypeAlias = str | ArrayLike | Mapping[str, float] | tuple[ArrayLike, ArrayLike]
 DF_INFINITE = 1e10  # denominator degrees of freedom: SciPy's F gives NaN at infinity
@@ -28,10 +29,10 @@ DF_INFINITE = 1e10  # denominator degrees of freedom: SciPy's F gives NaN at inf
 
 def square_root(cov: Floats) -> Floats:
     """A matrix L with L L' = `cov`, whatever the scales of the variables."""
-    sd = np.sqrt(np.maximum(np.diagonal(cov), 0))
+    sd = np.sqrt(np.maximum(cov.diagonal(), 0.0))
     unit = np.where(sd > 0, sd, 1.0)
-    values, vectors = np.linalg.eigh(cov / unit / unit[:, None])
-    return np.asarray(sd[:, None] * vectors * np.sqrt(np.maximum(values, 0)))
+    values, vectors = symmetric_eigen(cov / unit / unit[:, None])
+    return np.asarray(sd[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))
 
 
 def from_root(root: Floats) -> Floats:

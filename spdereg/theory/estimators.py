@@ -29,6 +29,7 @@ from spdereg.theory.increments import (
     log_level_constant_slope,
     squared_tail,
 )
+from spdereg.theory.small_arrays import solve, thin_svd
 
 
 @dataclass(frozen=True)
@@ -159,7 +160,7 @@ def minimum_contrast(log_v: Floats, y: Floats, n: Floats) -> Solution:
         try:
             with np.errstate(divide="raise", invalid="raise"):
                 influence = projection(design, weights * f**2)
-                observed = np.linalg.solve(hessian, design.T * weights * f * v)
+                observed = solve(hessian, design.T * weights * f * v)
         except (np.linalg.LinAlgError, FloatingPointError):
             raise InputError(NO_MINIMUM) from None
     transform = np.eye(design.shape[1])
@@ -183,7 +184,7 @@ def least_squares(
         transform[names.index("alpha")] -= means
     root, scale = np.sqrt(weights), np.abs(design).max(axis=0)
     scale[scale == 0] = 1
-    u, sizes, vt = np.linalg.svd(design / scale * root[:, None], full_matrices=False)
+    u, sizes, vt = thin_svd(design / scale * root[:, None])
     if len(sizes) < len(names) or sizes[-1] <= 1e-10 * sizes[0]:
         raise InputError(
             f"The {len(design)} positions cannot tell the terms {listed(names)} apart. Drop a "
@@ -248,8 +249,8 @@ def log_likelihood(residuals: Floats, variances: Floats) -> float:
 
 def line_design(y: Floats) -> Floats:
     """X, whose columns 1 and −y belong to α and κ."""
-    design = np.ones((len(y), y.shape[1] + 1))
-    design[:, 1:] = -y
+    design = np.empty((len(y), y.shape[1] + 1))
+    design[:, 0], design[:, 1:] = 1.0, -y
     return design
 
 
@@ -257,5 +258,5 @@ def projection(design: Floats, weights: Floats) -> Floats:
     """(X'WX)⁻¹X'W, for a design that is known to have full rank."""
     weighted = design.T * weights
     normal = weighted @ design
-    unit = np.sqrt(np.diagonal(normal))[:, None]
-    return np.asarray(np.linalg.solve(normal / unit / unit.T, weighted / unit) / unit)
+    unit = np.sqrt(normal.diagonal())[:, None]
+    return np.asarray(solve(normal / unit / unit.T, weighted / unit) / unit)

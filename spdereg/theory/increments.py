@@ -62,6 +62,13 @@ def heat_integral(t: ArrayLike, r: ArrayLike) -> Floats:
     return value
 
 
+def simultaneous_correlation(r: Floats) -> Floats:
+    """c_0(r) = H(1, r): the correlation of two columns' increments over the same step."""
+    u = np.minimum(r / 2, 30.0)
+    value: Floats = np.exp(-u * u) - math.sqrt(math.pi) * u * special.erfc(u)
+    return value
+
+
 def cross_correlation(lags: ArrayLike, r: ArrayLike) -> Floats:
     """c_h(r): correlation of the increments of two columns at distance r·√(θ2Δ), h steps apart."""
     h = np.asarray(lags, dtype=float)
