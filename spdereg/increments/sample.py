@@ -5,9 +5,9 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
-from numpy.typing import NDArray
 
 from spdereg.arrays import Bools, Floats
 from spdereg.errors import InputError, warn
@@ -212,7 +212,7 @@ class Sample:
 
     def check(self) -> None:
         """Refuse a panel that has a column without usable increments."""
-        summary, labels = self.summary, np.array(self.layout.labels)
+        summary = self.summary
         observed = summary.rows - summary.empty
         if observed < 2:
             raise InputError(
@@ -223,7 +223,7 @@ class Sample:
             bare = observed - summary.missing < 2
             if bare.any():
                 raise InputError(
-                    f"The columns {listed(labels[bare])} have fewer than two values, so no "
+                    f"The columns {self._listed(bare)} have fewer than two values, so no "
                     "increments. Drop them."
                 )
             if summary.missing.any():
@@ -234,7 +234,7 @@ class Sample:
                     ".",
                 )
             raise InputError("The panel has too few consecutive rows for this variation.")
-        self._check_sizes(labels)
+        self._check_sizes()
         if self.options.time_unit is not None and self.axis.dated:
             self._check_step()
 
@@ -251,30 +251,37 @@ class Sample:
                 ". Pass only one of the two.",
             )
 
-    def _check_sizes(self, labels: NDArray[np.str_]) -> None:
+    def _listed(self, columns: Bools) -> str:
+        return listed(compress(self.layout.labels, columns))
+
+    def _check_sizes(self) -> None:
         sums = self.sums
-        flat = ~(sums.totals[self.level_name] > 0)
-        if not flat.any() and len(labels) > 1:
+        if sums.totals[self.level_name].min() > 0:
             size = np.log(sums.mean("square")) / 2 + math.log(2) * sums.exponent
+            if float(size.max()) - float(size.min()) < -math.log(ROUND_OFF):
+                return
             left, right = self.layout.pairs["near"]
-            step, index = size[right] - size[left], np.arange(len(labels))
+            step, index = size[right] - size[left], np.arange(len(size))
+            flat = np.zeros(len(size), bool)
             flat[index[left][step > -math.log(ROUND_OFF)]] = True
             flat[index[right][step < math.log(ROUND_OFF)]] = True
+        else:
+            flat = ~(sums.totals[self.level_name] > 0)
         if flat.any() or not np.isfinite(sums.totals["square"]).all():
-            self._refuse_codes(labels, flat)
+            self._refuse_codes(flat)
         if flat.any():
             raise InputError(
-                f"The columns {listed(labels[flat])} are constant (up to round-off) in the rows "
+                f"The columns {self._listed(flat)} are constant (up to round-off) in the rows "
                 "that are used, so their volatility has no logarithm. Drop them if they are dead "
                 "sensors; if they are boundaries, pass ",
                 Option("domain", python="domain=(a, b)"),
                 ".",
             )
         if not np.isfinite(sums.totals["square"]).all():
-            huge = listed(labels[~np.isfinite(sums.totals["square"])])
+            huge = self._listed(~np.isfinite(sums.totals["square"]))
             raise InputError(f"The increments of the columns {huge} overflow. Scale the data down.")
 
-    def _refuse_codes(self, labels: NDArray[np.str_], flat: Bools) -> None:
+    def _refuse_codes(self, flat: Bools) -> None:
         """Name the code of a dead sensor, or a fill value beside which other columns look flat."""
         ends = np.concatenate([self.summary.head.values, self.summary.tail.values])
         low, high = np.fmin.reduce(ends), np.fmax.reduce(ends)
@@ -295,9 +302,10 @@ class Sample:
             problem = "hold it among readings that are far smaller"
         if codes:
             values = list(dict.fromkeys(codes.values()))
+            labels = [self.layout.labels[j] for j in codes]
             raise InputError(
                 f"{values[0]:.7g} looks like a fill value, a code for a missing reading: the "
-                f"columns {listed(labels[list(codes)])} {problem}. Read the file with ",
+                f"columns {listed(labels)} {problem}. Read the file with ",
                 Option("na_values", values if len(values) > 1 else values[0]),
                 ", or replace it by NaN and drop any column that is then empty.",
             )

@@ -89,7 +89,8 @@ class Volatilities:
         """The name of each position's column."""
         if self.sample is None:
             return [", ".join(f"{x:g}" for x in point) for point in self.positions]
-        return [self.sample.layout.labels[j] for j in self.columns]
+        labels = self.sample.layout.labels
+        return [labels[j] for j in self.columns.tolist()]
 
     def needs_sample(self, purpose: str | Option) -> Sample:
         """The sample, or an error that says how to supply it."""

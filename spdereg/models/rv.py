@@ -10,6 +10,8 @@ from spdereg.errors import InputError
 from spdereg.increments.volatilities import Volatilities
 from spdereg.messages import Option
 from spdereg.models.log_rv_model import LogRVModel
+from spdereg.results.description import level_notes
+from spdereg.results.estimates import Estimates
 from spdereg.results.interface import check_use_t
 from spdereg.results.model_results import ResultsWrapper
 from spdereg.results.rv_results import PointEstimates, RVResults, given_theta2
@@ -98,3 +100,12 @@ class RVModel(LogRVModel):
         results = self._results_class(self, point, cov_type, cov_kwds, check)
         check_use_t(use_t, results.natural)
         return self._wrapper_class(results)
+
+
+def natural_estimates(model: RVModel, data: Volatilities) -> Estimates:
+    """``fit(check=False).natural`` and its warnings, for other `data` at the model's positions."""
+    solution = model._solve(data)  # noqa: SLF001
+    point = PointEstimates("", data, solution, model.data.fixed, None, None, None)
+    natural = point.natural(point.with_covariance("known", None)[0])
+    list(level_notes(natural, data))
+    return natural

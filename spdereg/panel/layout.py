@@ -93,7 +93,8 @@ def lay_out(
     points, unit = positions_of(table, positions)
     labels = _labels(table, points)
     order = np.lexsort(points.T[::-1])
-    repeats = (points[order[1:]] == points[order[:-1]]).all(axis=1)
+    ordered = points.take(order, axis=0)
+    repeats = (ordered[1:] == ordered[:-1]).all(axis=1)
     if repeats.any():
         twins = sorted({*order[1:][repeats], *order[:-1][repeats]})
         raise InputError(
@@ -138,7 +139,7 @@ def lay_out(
     if positions is None:
         unit = unit or file_unit(table)
     headers = None if positions is None else headers_of(table)
-    used, axes = [labels[j] for j in order], _axes(table, points)
+    used, axes = [labels[j] for j in order.tolist()], _axes(table, points)
     return Layout(points[order], used, order, table.width, headers, zero, box, axes, unit, notes)
 
 
@@ -215,6 +216,8 @@ def headers_of(table: Table) -> list[str] | None:
 def _file_labels(table: Table) -> dict[float, str]:
     """What the file called each position, unless the columns have other positions since."""
     about = table.about
+    if not about:
+        return {}
     written = dict(zip(about.get("label_positions", ()), about.get("labels", ()), strict=False))
     if table.labels is None or isinstance(table.labels, pd.MultiIndex):
         return {}
@@ -228,8 +231,10 @@ def file_unit(table: Table) -> str | None:
 
 def _labels(table: Table, points: Floats) -> list[str]:
     if table.labels is None or isinstance(table.labels, pd.MultiIndex | pd.RangeIndex):
-        texts = [", ".join(f"{x:.10g}" for x in point) for point in points.tolist()]
-        return texts if points.shape[1] == 1 else [f"({text})" for text in texts]
+        if points.shape[1] == 1:
+            return [f"{x:.10g}" for x in points[:, 0].tolist()]
+        texts = (", ".join(f"{x:.10g}" for x in point) for point in points.tolist())
+        return [f"({text})" for text in texts]
     written = _file_labels(table)
     labels = [written.get(label) or label for label in table.labels.tolist()]
     return [f"{label:.10g}" if isinstance(label, float) else str(label) for label in labels]

@@ -5,8 +5,6 @@ import sys
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from spdereg.covariance.lack_of_fit import LackOfFit
 from spdereg.covariance.long_run import HAC, LONG_RUN_KEYWORDS
 from spdereg.errors import warn
@@ -107,20 +105,24 @@ def level_notes(natural: Estimates, data: Volatilities) -> Iterator[str]:
         return
     if data.roughness + 2 * data.roughness_se >= 1:
         yield "The roughness may be 1, where sigma0_sq is undefined. Do not rely on sigma0_sq."
-    low, high = data.positions.min(axis=0), data.positions.max(axis=0)
-    away = np.maximum(low - data.origin, data.origin - high)
+    lows, highs = data.positions.min(axis=0).tolist(), data.positions.max(axis=0).tolist()
+    axes = list(zip(data.origin.tolist(), lows, highs, strict=True))
+
+    def origin_beyond(ranges: float) -> bool:
+        return any(max(low - at, at - high) > ranges * (high - low) for at, low, high in axes)
+
     lost = [
         name
-        for name, value in zip(natural.names, natural.values, strict=True)
+        for name, value in zip(natural.names, natural.values.tolist(), strict=True)
         if name in ("sigma0_sq", "sigma_sq") and (value < sys.float_info.min or value == math.inf)
     ]
-    if natural.names[0].startswith("kappa") and (away > _FAR * (high - low)).any():
+    if natural.names[0].startswith("kappa") and origin_beyond(_FAR):
         note = Message(
             "sigma0_sq is extrapolated far beyond the positions. Pass ",
             Option("domain"),
             ", or shift the positions, to have it near them; kappa is not affected.",
         )
-        if lost or (away > _VERY_FAR * (high - low)).any():
+        if lost or origin_beyond(_VERY_FAR):
             warn(note)
         yield note
     elif lost:

@@ -48,9 +48,10 @@ def row_norms(matrix: Floats) -> Floats:
 
 def combine(weights: Floats, rows: Floats) -> Floats:
     """`weights @ rows`, where a row without weight cannot spread its NaN."""
-    sound = np.isfinite(rows).reshape(len(rows), -1).all(axis=1)
-    if sound.all():
+    finite = np.isfinite(rows)
+    if finite.all():
         return weights @ rows
+    sound = finite.reshape(len(rows), -1).all(axis=1)
     product = weights[:, sound] @ rows[sound]
     product[(weights[:, ~sound] != 0).any(axis=1)] = np.nan
     return product
@@ -84,7 +85,8 @@ class Estimates(Pickled):
     ) -> None:
         self.names, self.values, self.cov_root = list(names), values, root
         self.model = SimpleNamespace(endog_names="estimate", exog_names=self.names)  # summary_col
-        self.df: Floats = np.full(len(self.names), df, dtype=float)
+        self.df: Floats = np.empty(len(self.names))
+        self.df[:] = df
 
     @property
     def params(self) -> "pd.Series[float]":
@@ -273,7 +275,8 @@ class Estimates(Pickled):
 def select(estimates: Estimates, names: Sequence[str]) -> Estimates:
     """Some of the estimates."""
     rows = [estimates.names.index(name) for name in names]
-    return Estimates(names, estimates.values[rows], estimates.cov_root[rows], estimates.df[rows])
+    values, root = estimates.values.take(rows), estimates.cov_root.take(rows, axis=0)
+    return Estimates(names, values, root, estimates.df.take(rows))
 
 
 def mark_time_dependence(estimates: Estimates, dependence: TimeDependence) -> None:
@@ -287,7 +290,7 @@ def delta_method(
     """Functions of the estimates, given their `values` and derivatives."""
     with np.errstate(all="ignore"):
         root = combine(jacobian, estimates.cov_root)
-    return Estimates(names, values, root, float(estimates.df.min(initial=math.inf)))
+    return Estimates(names, values, root, min(estimates.df.tolist(), default=math.inf))
 
 
 def intervals(estimates: Estimates, alpha: float) -> Floats:

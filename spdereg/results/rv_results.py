@@ -35,6 +35,7 @@ from spdereg.results.log_rv_results import Curve, LogRVResults
 from spdereg.results.reports import Fit
 from spdereg.theory.estimators import Solution, volatility_levels
 from spdereg.theory.increments import log_level_constant_slope
+from spdereg.theory.small_arrays import identity
 
 _MOST_POSITIONS = 2000  # in the spatial lack-of-fit test, which needs their matrix
 _BOUNDARY_BIAS = Message(
@@ -90,15 +91,14 @@ class PointEstimates:
 
     def natural(self, terms: Estimates) -> Estimates:
         """κ, σ0², σ² where θ2 is given, and any estimated roughness, by the delta method."""
-        data, unit = self.data, dict(zip(terms.names, np.eye(len(terms.names)), strict=True))
-        rows = {
-            n: (float(unit[n] @ terms.values), unit[n])
-            for n in numbered("kappa", data.dimension)
-            if n in unit
-        }
+        data, count = self.data, len(terms.names)
+        unit = dict(zip(terms.names, identity(count), strict=True))
+        kappas = [name for name in numbered("kappa", data.dimension) if name in unit]
+        rows = {name: (float(unit[name] @ terms.values), unit[name]) for name in kappas}
         slope = unit.get("alpha") if self.formula is None else self.formula.level()
         if slope is not None:
-            slope = np.append(slope, np.zeros(len(unit) - len(slope)))
+            if len(slope) < count:  # A formula knows nothing of the roughness.
+                slope = np.append(slope, np.zeros(count - len(slope)))
             rows |= volatility_levels(
                 float(slope @ terms.values),
                 slope,
@@ -110,7 +110,7 @@ class PointEstimates:
         if data.roughness_se:
             rows["roughness"] = data.roughness, unit["roughness"]
         values = np.array([value for value, _ in rows.values()])
-        jacobian = np.array([row for _, row in rows.values()]).reshape(len(rows), len(unit))
+        jacobian = np.array([row for _, row in rows.values()]).reshape(len(rows), count)
         return delta_method(terms, list(rows), values, jacobian)
 
     def curve(self, terms: Estimates) -> Curve:
@@ -118,7 +118,7 @@ class PointEstimates:
         rows = dict(zip(terms.names, terms.cov_root, strict=True))
         zero = np.zeros(terms.cov_root.shape[1])
         root = [rows.get(name, zero) for name in ("alpha", *numbered("kappa", self.data.dimension))]
-        values = np.append(self.solution.alpha, self.solution.kappa)
+        values = np.array([self.solution.alpha, *self.solution.kappa.tolist()])
         return Curve(self.data.origin, values, np.array(root))
 
     @property
@@ -171,7 +171,7 @@ class RVResults(LogRVResults):
 
     def _examine(self) -> Findings:
         point, solution = self._point, self._point.solution
-        logarithmic = np.array_equal(solution.influence, solution.observed_influence)
+        logarithmic = bool((solution.influence == solution.observed_influence).all())
         how = Correction(solution.kappa, point.theta2, logarithmic, bool(point.bias_note))
         return examine(point.data, point.line, independent=True, correction=how)
 

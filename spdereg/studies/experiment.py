@@ -2,10 +2,10 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple, Protocol, TypeGuard
+from typing import Any, NamedTuple, Protocol, TypeGuard, cast
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,14 @@ from statsmodels.base.model import Model
 
 from spdereg.arrays import Floats
 from spdereg.errors import InputError, SPDERegWarning, held_warnings
+from spdereg.increments.reduction import Plan
+from spdereg.increments.sample import Sample
+from spdereg.increments.sources import Memory
 from spdereg.increments.statistics import PanelKeywords, Realized, sample_of
+from spdereg.increments.volatilities import Volatilities
 from spdereg.models.base import PanelModel
-from spdereg.models.rv import RVModel
+from spdereg.models.rv import RVModel, natural_estimates
+from spdereg.panel.table import Table
 from spdereg.results.estimates import Estimates, intervals
 from spdereg.studies.thread_warnings import collected_warnings
 
@@ -47,6 +52,7 @@ class StudiedEstimator:
     built_in: bool = False  # one of our models, which never change a panel
     takes_rng: bool = False  # whether it takes rng=
     reading: PanelKeywords | None = None  # if it takes realized statistics, which all such share
+    roughness: float | str | None = None  # that it is then given
 
     @classmethod
     def of_model(
@@ -62,6 +68,7 @@ class StudiedEstimator:
             partial(model, **known),
             built_in,
             reading=PanelKeywords(domain=given.get("domain")),
+            roughness=given.get("roughness"),
         )
 
     @classmethod
@@ -83,18 +90,50 @@ class StudiedEstimator:
 
 
 @dataclass
+class _SharedDesign:
+    """What follows from the times and positions alone, and so holds for every panel of a study.
+
+    Each process finds it on its first panel.
+    """
+
+    plan: Plan | None = None
+    models: dict[str, RVModel] = field(default_factory=dict)
+
+    def sample(self, panel: pd.DataFrame, reading: PanelKeywords) -> Sample:
+        """The checked sample of a simulated panel."""
+        plan = self.plan = self.plan or sample_of(panel, reading).plan
+        table = Table(panel.to_numpy(), None, panel.index.to_numpy(), plan.axis)
+        source = Memory(table, frozen=True)
+        sample = Sample(plan, source.summarize_all(table.pieces(), plan, "estimate"), source)
+        sample.check()
+        return sample
+
+    def model(self, estimator: StudiedEstimator, sample: Sample) -> RVModel:
+        """The estimator's model of some panel, whose rows it does not keep."""
+        if estimator.name not in self.models:
+            model = cast(RVModel, estimator.function(Realized(sample)))
+            model.data.volatilities = replace(model.data.volatilities, sample=None)
+            self.models[estimator.name] = model
+        return self.models[estimator.name]
+
+
+@dataclass
 class _Inputs:
     """One panel, in the form that each estimator needs."""
 
     panel: pd.DataFrame
     seed: np.random.SeedSequence
-    statistics: Realized | None = None
+    design: _SharedDesign
+    sample: Sample | None = None
+    volatilities: dict[float | str | None, Volatilities] = field(default_factory=dict)
 
     def call(self, estimator: StudiedEstimator) -> object:
         if estimator.reading is not None:
-            if self.statistics is None:
-                self.statistics = Realized(sample_of(self.panel, estimator.reading))
-            return estimator.function(self.statistics)
+            sample = self.sample = self.sample or self.design.sample(self.panel, estimator.reading)
+            model, roughness = self.design.model(estimator, sample), estimator.roughness
+            if roughness not in self.volatilities:
+                self.volatilities[roughness] = Volatilities.of(sample, roughness)
+            return natural_estimates(model, self.volatilities[roughness])
         keywords = {}
         if estimator.takes_rng:
             child = np.random.SeedSequence(self.seed.entropy, spawn_key=(*self.seed.spawn_key, 0))
@@ -111,11 +150,12 @@ class Experiment:
     draw: Callable[..., pd.DataFrame]
     estimators: list[StudiedEstimator]
     alpha: float
+    design: _SharedDesign = field(default_factory=_SharedDesign)
 
     def run(self, seed: np.random.SeedSequence) -> list[Outcome]:
         """The outcome of each estimator on the panel that `seed` gives."""
         with held_warnings():  # The study has said once what the simulation warns of.
-            inputs = _Inputs(self.draw(rng=seed), seed)
+            inputs = _Inputs(self.draw(rng=seed), seed, self.design)
         return [self._outcome(estimator, inputs) for estimator in self.estimators]
 
     def _outcome(self, estimator: StudiedEstimator, inputs: _Inputs) -> Outcome:

@@ -13,7 +13,7 @@ d = 1, the roughness β = 1/2 and equal n_j; otherwise each position has the wei
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -29,7 +29,7 @@ from spdereg.theory.increments import (
     log_level_constant_slope,
     squared_tail,
 )
-from spdereg.theory.small_arrays import solve, thin_svd
+from spdereg.theory.small_arrays import identity, solve, thin_svd
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ def log_linear(log_v: Floats, y: Floats, n: Floats) -> Solution:
 def known_volatility(log_v: Floats, y: Floats, n: Floats, alpha: float) -> Solution:
     """κ for a known σ0², Σ_j y_j (α − log V_j) / Σ_j y_j² (Theorem 1)."""
     names = numbered("kappa", y.shape[1])
-    return replace(least_squares(log_v - alpha, -y, n, names, y.shape[1]), alpha=alpha)
+    return least_squares(log_v - alpha, -y, n, names, y.shape[1], alpha)
 
 
 def known_curvature(log_v: Floats, y: Floats, n: Floats, kappa: Floats) -> Solution:
@@ -163,9 +163,9 @@ def minimum_contrast(log_v: Floats, y: Floats, n: Floats) -> Solution:
                 observed = solve(hessian, design.T * weights * f * v)
         except (np.linalg.LinAlgError, FloatingPointError):
             raise InputError(NO_MINIMUM) from None
-    transform = np.eye(design.shape[1])
+    transform = identity(design.shape[1]).copy()
     transform[0, 1:] = y[top]
-    values = transform @ np.append(level + log_v[top], kappa)
+    values = transform @ np.array([level + log_v[top], *kappa.tolist()])
     names = ["alpha", *numbered("kappa", y.shape[1])]
     return Solution(
         names, values, log_v, design, transform, influence, observed, 2 * log_f, values[0], kappa
@@ -173,10 +173,18 @@ def minimum_contrast(log_v: Floats, y: Floats, n: Floats) -> Solution:
 
 
 def least_squares(
-    response: Floats, design: Floats, n: Floats, names: list[str], dimension: int
+    response: Floats,
+    design: Floats,
+    n: Floats,
+    names: list[str],
+    dimension: int,
+    alpha: float = 0.0,
 ) -> Solution:
-    """(X'WX)⁻¹ X'W times `response`, for W = diag(n). The intercept, if any, is named "alpha"."""
-    weights, transform = n / n.max(), np.eye(len(names))
+    """(X'WX)⁻¹ X'W times `response`, for W = diag(n).
+
+    The intercept, if it is estimated, is named "alpha". A known `alpha` is already taken out.
+    """
+    weights, transform = n / n.max(), identity(len(names)).copy()
     if "alpha" in names:
         means = weights @ design / weights.sum()
         means[names.index("alpha")] = 0
@@ -193,7 +201,7 @@ def least_squares(
     influence = (vt.T / sizes / scale[:, None]) @ u.T * root
     values = transform @ (influence @ response)
     named = dict(zip(names, values.tolist(), strict=True))
-    alpha = named.get("alpha", 0.0)
+    alpha = named.get("alpha", alpha)
     kappa = np.array([named.get(name, 0.0) for name in numbered("kappa", dimension)])
     equal = np.zeros(len(n))
     return Solution(

@@ -5,11 +5,20 @@ A fit of a dozen positions needs several of these. They call the same LAPACK rou
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
 
 from spdereg.arrays import Floats
+
+
+@lru_cache(maxsize=16)
+def identity(size: int) -> Floats:
+    """The identity matrix, which is shared and cannot be written to."""
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
 
 
 def solve(matrix: Floats, right: Floats) -> Floats:
