@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -29,17 +28,12 @@ _DISTANCES = np.linspace(0, 12, 601)  # in units of √(θ2Δ)
 _DECAYS = -np.log(simultaneous_correlation(_DISTANCES))
 
 
-class PairCorrelations(NamedTuple):
+class PairCorrelations:
     """The correlation of the increments of some pairs of columns, and their two positions."""
 
-    rho: Floats
-    left: Floats
-    right: Floats
-
-    @property
-    def mean(self) -> float:
-        """The mean correlation: 0 if there is no pair."""
-        return float(self.rho.sum()) / max(len(self.rho), 1)
+    def __init__(self, rho: Floats, left: Floats, right: Floats) -> None:
+        self.rho, self.left, self.right = rho, left, right
+        self.mean = float(rho.sum()) / max(len(rho), 1)  # 0 if there is no pair
 
     @property
     def distances(self) -> Floats:
@@ -71,7 +65,7 @@ def observed_correlations(data: Volatilities, which: str) -> PairCorrelations:
     fitted[data.columns] = True
     if (seen & fitted[left] & fitted[right]).any():
         seen &= fitted[left] & fitted[right]
-    return PairCorrelations(*(values[seen] for values in pairs))
+    return PairCorrelations(pairs.rho[seen], pairs.left[seen], pairs.right[seen])
 
 
 def lag_scales(sample: Sample) -> Floats:
@@ -111,12 +105,13 @@ def diffusion_length(
     if theta2 is not None:
         return math.sqrt(theta2 * data.dt)
     sample = data.needs_sample("Estimating theta2")
-    rho, y, z = neighbours = observed_correlations(data, "near")
+    neighbours = observed_correlations(data, "near")
     if data.is_paper_model:
         return length_in_paper(neighbours, lag_scales(sample))
     if neighbours.mean <= 0:
         return 0.0
-    some = evenly(len(rho), _MOST_PAIRS)
+    y, z = neighbours.left, neighbours.right
+    some = evenly(len(y), _MOST_PAIRS)
     left, right = np.vstack([y[some], y[some], z[some]]), np.vstack([z[some], y[some], z[some]])
     slope = np.zeros(data.dimension) if kappa is None else kappa
 

@@ -85,9 +85,18 @@ def _cosine_t(totals: Floats, sizes: Floats) -> tuple[float, int]:
     count = sizes.sum()
     df = min(_COSINES, int(count**2 / (sizes @ sizes) / _BLOCKS_PER_COSINE + 1e-9))
     angles = (sizes.cumsum() - sizes / 2) * (np.pi / count)
-    # cos(kx) is the real part of exp(ix)^k, and products cost much less than cosines.
-    cosines = np.vander(np.exp(1j * angles), df + 1, increasing=True)[:, 1:].real.copy()
-    mean = totals.sum() / count
-    squares = ((totals - mean * sizes) @ cosines) ** 2 / (sizes @ cosines**2)
+    cosines, mean = _harmonics(angles, df), totals.sum() / count
+    squares = (cosines @ (totals - mean * sizes)) ** 2 / (cosines**2 @ sizes)
     variance = squares.sum() / max(df, 1) / count
     return (float(mean / math.sqrt(variance)) if variance > 0 else 0.0), df
+
+
+def _harmonics(angles: Floats, count: int) -> Floats:
+    """cos(kx) for k = 1 … `count`, from cos((k + j)x) = 2 cos(kx) cos(jx) − cos((k − j)x)."""
+    cosines, k = np.empty((max(count, 1) + 1, len(angles))), 1
+    cosines[0], cosines[1] = 1.0, np.cos(angles)
+    while k < count:
+        j = min(k, count - k)
+        cosines[k + 1 : k + j + 1] = 2 * cosines[k] * cosines[1 : j + 1] - cosines[k - j : k][::-1]
+        k += j
+    return cosines[1 : count + 1]

@@ -15,6 +15,7 @@ from spdereg.panel.times import TimeAxis
 
 SpikeTable: TypeAlias = dict[str, "list[str] | Floats | pd.Index"]  # by column
 
+_NO_TIMES = {kind: TimeAxis(kind).index([]) for kind in ("integer", "float")}
 _FEWEST = 20
 _LEAST_CODE = 9  # in size
 _DOMINANT = 0.8  # Spikes with this share of a column's RV move log RV by two HAC standard errors.
@@ -114,7 +115,8 @@ def _events(evidence: Evidence, flagged: Bools, z: Floats) -> SpikeTable:
 
 def _no_events(axis: TimeAxis) -> SpikeTable:
     none = np.empty(0)
-    return {"time": axis.index(none), "column": [], "kind": [], "value": none, "size": none}
+    times = _NO_TIMES[axis.kind] if axis.kind in _NO_TIMES else axis.index(none)
+    return {"time": times, "column": [], "kind": [], "value": none, "size": none}
 
 
 def code_check(evidence: Evidence) -> Check:

@@ -107,5 +107,5 @@ def natural_estimates(model: RVModel, data: Volatilities) -> Estimates:
     solution = model._solve(data)  # noqa: SLF001
     point = PointEstimates("", data, solution, model.data.fixed, None, None, None)
     natural = point.natural(point.with_covariance("known", None)[0])
-    list(level_notes(natural, data))
+    list(level_notes(natural, data))  # Writing the notes gives the warnings.
     return natural

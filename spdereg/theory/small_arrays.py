@@ -46,6 +46,8 @@ def symmetric_eigen(matrix: Floats) -> tuple[Floats, Floats]:
 
 def pseudo_inverse(matrix: Floats) -> Floats:
     """The weights of least squares on columns that may depend on each other."""
+    if matrix.shape[1] == 1 and 0 < (square := float(np.vdot(matrix, matrix))) < math.inf:
+        return matrix.T / square
     u, sizes, vt = thin_svd(matrix)
     sizes[sizes <= sizes[0] * max(matrix.shape) * math.ulp(1.0)] = np.inf
     return vt.T / sizes @ u.T
