@@ -182,10 +182,7 @@ class SpatialCorrelation:
     def between(self, rows: Ints | slice, columns: Ints | slice) -> Floats:
         """A block of the matrix, for columns that share all their increments."""
         y = self.data.positions[:, 0]
-        return self.at(np.abs(y[rows, None] - y[columns]))
-
-    def at(self, distances: Floats) -> Floats:
-        """The correlation of such columns at these distances."""
+        distances = np.abs(y[rows, None] - y[columns])
         if self.length == 0:
             return np.asarray(distances == 0, dtype=float)
         return np.asarray(np.interp(distances / self.length, self.grid, self.values, right=0.0))

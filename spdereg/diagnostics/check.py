@@ -139,10 +139,10 @@ class Evidence:
             np.array([by_name[name] for name in _STATISTICS]).take(data.columns, axis=1)
             for by_name in (self.sums.totals, self.sums.counts)
         )
-        self._counts = dict(zip(_STATISTICS, counts, strict=True))
+        self._counts: dict[str, Floats] = dict(zip(_STATISTICS, counts, strict=True))
         self._least_counts = dict(zip(_STATISTICS, counts.min(axis=1).tolist(), strict=True))
         means = totals / np.where(counts > 0, counts, np.nan)
-        self._means = dict(zip(_STATISTICS, means, strict=True))
+        self._means: dict[str, Floats] = dict(zip(_STATISTICS, means, strict=True))
 
     def mean(self, name: str) -> Floats:
         """A statistic's mean term in each column."""
@@ -185,10 +185,20 @@ class Evidence:
         return observed_correlations(self.data, "near")
 
     @cached_property
-    def distances(self) -> Floats:
-        """The distance of each position from some evenly chosen ones, in one dimension."""
+    def _distances(self) -> Floats:
         y = self.data.positions[:, 0]
-        return np.abs(y[evenly(len(y), 32), None] - y)
+        differences = y[evenly(len(y), 32), None] - y
+        return np.abs(differences, out=differences)
+
+    def correlation_sum(self, length: float, grid: Floats, values: Floats) -> float:
+        """A typical position's summed correlation with all positions, itself included.
+
+        The correlation has these `values` at the distances `length` times `grid`, and is 0 beyond.
+        """
+        if length == 0:
+            return 1.0
+        close = self._distances[self._distances <= length * grid[-1]]
+        return float(np.interp(close / length, grid, values).sum()) / len(self._distances)
 
     @cached_property
     def quarticities(self) -> Floats:
@@ -221,5 +231,6 @@ class Evidence:
         near = min(2 * square / self.sample.log_variance(self.roughness), 0.99)
         if self.correlation is None:  # Suppose that it falls geometrically along each axis.
             return min(((1 + near) / (1 - near)) ** self.data.dimension, m)
-        spread = float(self.correlation.at(self.distances).sum()) / len(self.distances)
+        model = self.correlation
+        spread = self.correlation_sum(model.length, model.grid, model.values)
         return max(spread, 1 + 2 * near * (m - 1) / m) if m == len(self.sample.counts) else spread

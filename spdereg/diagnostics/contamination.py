@@ -115,8 +115,7 @@ def _noise_inflation(evidence: Evidence) -> float:
     length = evidence.correlation.length if evidence.correlation else 0.0
     if length == 0:
         return evidence.inflation
-    each = np.interp(evidence.distances / length, *evidence.step_law.noise_correlations, right=0)
-    return float(each.sum()) / len(each)
+    return evidence.correlation_sum(length, *evidence.step_law.noise_correlations)
 
 
 def _outer_columns(evidence: Evidence) -> Bools:

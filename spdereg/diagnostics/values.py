@@ -17,6 +17,7 @@ SpikeTable: TypeAlias = dict[str, "list[str] | Floats | pd.Index"]  # by column
 
 _NO_TIMES = {kind: TimeAxis(kind).index([]) for kind in ("integer", "float")}
 _FEWEST = 20
+_LEAST_REST = 1e-13  # of a column's RV, without its largest increments
 _LEAST_CODE = 9  # in size
 _DOMINANT = 0.8  # Spikes with this share of a column's RV move log RV by two HAC standard errors.
 _ZERO_SLACK = 0.05, 0.1  # of all increments, and of any column's
@@ -34,28 +35,25 @@ def spike_check(evidence: Evidence) -> tuple[Check, SpikeTable]:
     trials = float(counts @ tested)
     if not trials:
         return Check.too_few("spikes", f"{_FEWEST} increments", 0.0), _no_events(sample.axis)
-    firsts = found.column.searchsorted(np.arange(len(counts)))
-    rank = np.arange(len(found.column)) - firsts[found.column]
+    # A row for each column, with its extremes in falling order.
+    present = np.arange(KEPT) < np.bincount(found.column, minlength=len(counts))[:, None]
     scaled = np.ldexp(found.size, -evidence.sums.exponent.astype(np.int32)[found.column])
-    squares = np.zeros((len(counts), KEPT))
-    squares[found.column, rank] = scaled**2
-    shares = squares / totals[:, None]
-    rest = np.maximum(1 - shares.cumsum(axis=1), 1e-13)
-    others = counts[:, None] - np.arange(1.0, KEPT + 1)
-    z_sq = shares / rest * others
-    # Below this size, even the normal law's lighter tails give a p-value above 1.
-    large = z_sq > max(3, -special.ndtri(0.5 / trials)) ** 2
-    large &= tested[:, None] & (others >= 0.75 * counts[:, None])
-    pvalues = 2 * trials * special.stdtr(others[large] / 1.2, -np.sqrt(z_sq[large]))
+    shares = np.zeros(present.shape)
+    shares[present] = scaled * scaled
+    shares /= totals[:, None]
+    # Below this z², even the normal law's lighter tails give a p-value above 1.
+    least_z_sq = max(3, -special.ndtri(0.5 / trials)) ** 2
+    suspects = tested & (shares[:, 0] * counts > least_z_sq * (1 - np.einsum("ij->i", shares)))
+    pvalues = trials * _single_pvalues(shares[suspects], counts[suspects, None], least_z_sq)
     least = float(pvalues.min(initial=1.0))
     if least >= LEVEL:
         return Check("spikes", 0.0, 0.0, least), _no_events(sample.axis)
-    large[large] = pvalues < LEVEL
-    flagged = np.logical_or.accumulate(large[:, ::-1], axis=1)[:, ::-1]
-    unit = rest[np.arange(len(counts)), np.maximum(flagged.sum(axis=1) - 1, 0)] * totals / counts
-    table = _events(evidence, flagged[found.column, rank], scaled / np.sqrt(unit[found.column]))
-    check = Check("spikes", float(len(set(table["time"]))), 0.0, least)
+    flagged = np.zeros(present.shape, bool)
+    flagged[suspects] = np.logical_or.accumulate((pvalues < LEVEL)[:, ::-1], axis=1)[:, ::-1]
     share = (shares * flagged).sum(axis=1)
+    unit = np.maximum(1 - share, _LEAST_REST) * totals / counts
+    table = _events(evidence, flagged[present], scaled / np.sqrt(unit[found.column]))
+    check = Check("spikes", float(len(set(table["time"]))), 0.0, least)
     if not (share > 0.5 * np.sqrt(evidence.data.variance / counts)).any():
         return check, table
     frame = pd.DataFrame(table)
@@ -80,6 +78,16 @@ def spike_check(evidence: Evidence) -> tuple[Check, SpikeTable]:
         advice, ", or use ", estimator("LogLinearRV"), " with ", Option("bipower", True), "."
     )
     return check.failing(finding, advice, remedy), table
+
+
+def _single_pvalues(shares: Floats, counts: Floats, least_z_sq: float) -> Floats:
+    """The p-value of each extreme among the smaller increments: 1 up to `least_z_sq`."""
+    others = counts - np.arange(1.0, KEPT + 1)
+    z_sq = shares / np.maximum(1 - shares.cumsum(axis=1), _LEAST_REST) * others
+    large = (z_sq > least_z_sq) & (others >= 0.75 * counts)
+    pvalues = np.ones(shares.shape)
+    pvalues[large] = 2 * special.stdtr(others[large] / 1.2, -np.sqrt(z_sq[large]))
+    return pvalues
 
 
 def _events(evidence: Evidence, flagged: Bools, z: Floats) -> SpikeTable:
@@ -124,21 +132,21 @@ def code_check(evidence: Evidence) -> Check:
     found, sample = evidence.sums.extremes, evidence.sample
     assert found is not None
     jumps = np.abs(found.after - found.before)
-    if not (jumps > _LEAST_CODE / 2).any():
+    long = (jumps > _LEAST_CODE / 2).nonzero()[0]
+    if len(long) == 0:
         return codes_found([])
-    values = np.array([found.before, found.after])
-    sizes = np.abs(values)
-    suspect = (sizes > _LEAST_CODE) & (jumps > sizes / 2) & evidence.fitted[found.column]
-    large = values[suspect]
-    round_number = np.abs(np.rint(large * 1e3) - large * 1e3) < 1e-4 * np.abs(large)
-    suspect[suspect] = round_number
-    codes = [v for v in np.unique(large[round_number]) if is_missing_code(v)]
+    ends = np.array([found.before[long], found.after[long]])
+    sizes, end_columns = np.abs(ends), found.column[long]
+    suspect = (sizes > _LEAST_CODE) & (jumps[long] > sizes / 2) & evidence.fitted[end_columns]
+    suspect &= np.abs(np.rint(ends * 1e3) - ends * 1e3) < 1e-4 * sizes  # a round number
+    codes = [v for v in np.unique(ends[suspect]) if is_missing_code(v)]
     if not codes:
         return codes_found([])
-    columns, times = np.array([found.column, found.column]), np.array([found.start, found.end])
+    values = np.concatenate([found.before, found.after])
+    columns, times = np.tile(found.column, 2), np.concatenate([found.start, found.end])
     coded, places = np.isin(values, codes), []
     for code in codes:
-        for column in np.unique(columns[suspect & (values == code)]):
+        for column in np.unique(end_columns[(suspect & (ends == code)).any(axis=0)]):
             ordinary = values[(columns == column) & ~coded]
             if len(ordinary) and np.abs(ordinary - code).min() > 2 * np.ptp(ordinary):
                 time = sample.axis.text(times[(columns == column) & (values == code)].min())

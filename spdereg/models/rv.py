@@ -1,6 +1,9 @@
 """The course of a fit for every estimator that is a function of the realized volatilities."""
 
+import math
 from typing import ClassVar
+
+import numpy as np
 
 from spdereg.arguments import known_keywords
 from spdereg.covariance.long_run import CovKeywords
@@ -106,6 +109,10 @@ def natural_estimates(model: RVModel, data: Volatilities) -> Estimates:
     """``fit(check=False).natural`` and its warnings, for other `data` at the model's positions."""
     solution = model._solve(data)  # noqa: SLF001
     point = PointEstimates("", data, solution, model.data.fixed, None, None, None)
-    natural = point.natural(point.with_covariance("known", None)[0])
+    if data.roughness_se:
+        terms = point.with_covariance("known", None)[0]
+    else:  # Independent errors give a root of that covariance as they are.
+        terms = point.terms(solution.influence * np.sqrt(data.variances), math.inf)
+    natural = point.natural(terms)
     list(level_notes(natural, data))  # Writing the notes gives the warnings.
     return natural

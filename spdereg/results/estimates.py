@@ -20,7 +20,7 @@ from spdereg.pickling import Pickled, State
 from spdereg.results.summary import SummaryTable
 from spdereg.results.units import TimeDependence
 from spdereg.results.ztest import ZTest
-from spdereg.theory.reference_laws import critical_value, hotelling, upper_tail
+from spdereg.theory.reference_laws import critical_values, hotelling, upper_tail
 from spdereg.theory.small_arrays import symmetric_eigen
 
 Constraints: TypeAlias = str | ArrayLike | Mapping[str, float] | tuple[ArrayLike, ArrayLike]
@@ -295,10 +295,9 @@ def delta_method(
 
 def intervals(estimates: Estimates, alpha: float) -> Floats:
     """A row for each parameter: its estimate, its standard error, and the ends of its interval."""
-    values, errors = estimates.values, row_norms(estimates.cov_root)
-    half = critical_value(alpha, estimates.df) * errors
-    with np.errstate(invalid="ignore"):
-        return np.array([values, errors, values - half, values + half]).T
+    values, errors = estimates.values.tolist(), row_norms(estimates.cov_root).tolist()
+    each = zip(values, errors, critical_values(alpha, estimates.df.tolist()), strict=True)
+    return np.array([(x, se, x - c * se, x + c * se) for x, se, c in each]).reshape(-1, 4)
 
 
 def interval_columns(estimates: Estimates, alpha: float) -> dict[str, float]:

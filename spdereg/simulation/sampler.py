@@ -2,7 +2,7 @@
 
 import math
 from contextlib import closing
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,28 @@ from spdereg.simulation.specification import (
 from spdereg.theory.spde import SPDE
 
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
+
+
+class DrawnPanel(NamedTuple):
+    """A panel without its labels, which cost a quarter as much as a small sample."""
+
+    spec: Specification
+    values: Floats  # a row for each time
+
+    @property
+    def times(self) -> Floats:
+        """The time of each row."""
+        return np.linspace(0, self.spec.horizon, self.spec.n + 1)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The panel with its labels, sharing the values."""
+        axes = list(self.spec.positions.T.copy())
+        names = [f"y_{axis + 1}" for axis in range(len(axes))]
+        columns = (
+            pd.Index(axes[0]) if len(axes) == 1 else pd.MultiIndex.from_arrays(axes, names=names)
+        )
+        times = pd.Index(self.times, copy=False)
+        return pd.DataFrame(self.values, index=times, columns=columns, copy=False)
 
 
 def simulate(
@@ -117,6 +139,26 @@ def simulate(
     >>> spdereg.simulate(spdereg.SPDE(theta1=1), 1000, [0.25, 0.5, 0.75], rng=0).shape
     (1001, 3)
     """
+    return draw_panel(
+        spde, n, positions, T, start, method, domain, volatility, L, K, threads, rng
+    ).to_frame()
+
+
+def draw_panel(
+    spde: SPDE,
+    n: int,
+    positions: ArrayLike,
+    T: float,
+    start: str | Function | ArrayLike,
+    method: str,
+    domain: ArrayLike,
+    volatility: Function | ArrayLike | None,
+    L: int | None,
+    K: int | None,
+    threads: int | None,
+    rng: Seed,
+) -> DrawnPanel:
+    """All of `simulate` but the labels."""
     spec = read_specification(
         spde,
         n,
@@ -145,7 +187,7 @@ def simulate(
 
     sampler = sampler_for(spec)
     if sampler is None:
-        return _frame(spec, np.zeros(shape))
+        return DrawnPanel(spec, np.zeros(shape).T)
     spec = sampler.spec  # This equal one has its derived arrays already.
     require_memory((shape[0] + 1) * shape[1] + sampler.scratch, what, advice)
     if shape[0] * shape[1] < 4 * BLOCK:
@@ -164,7 +206,7 @@ def simulate(
     elif row is not None:
         add_row(spec, row, 1.0 if factors is None else factors[0], pool.streams(1)[0], out)
     _warn_of_losses(spec)
-    return _frame(spec, out)
+    return DrawnPanel(spec, out.T)
 
 
 def generator_of(rng: Seed) -> np.random.Generator:
@@ -221,11 +263,3 @@ def _warn_of_losses(spec: Specification) -> None:
             Option("method", "exact"),
             " has no such bias.",
         )
-
-
-def _frame(spec: Specification, values: Floats) -> pd.DataFrame:
-    axes = list(spec.positions.T.copy())
-    names = [f"y_{axis + 1}" for axis in range(len(axes))]
-    columns = pd.Index(axes[0]) if len(axes) == 1 else pd.MultiIndex.from_arrays(axes, names=names)
-    times = pd.Index(np.linspace(0, spec.horizon, spec.n + 1), copy=False)
-    return pd.DataFrame(values.T, index=times, columns=columns, copy=False)

@@ -22,6 +22,7 @@ from spdereg.models.base import PanelModel
 from spdereg.models.rv import RVModel, natural_estimates
 from spdereg.panel.table import Table
 from spdereg.results.estimates import Estimates, intervals
+from spdereg.simulation.sampler import DrawnPanel
 from spdereg.studies.thread_warnings import collected_warnings
 
 
@@ -97,12 +98,14 @@ class _SharedDesign:
     """
 
     plan: Plan | None = None
+    times: Floats | None = None
     models: dict[str, RVModel] = field(default_factory=dict)
 
-    def sample(self, panel: pd.DataFrame, reading: PanelKeywords) -> Sample:
+    def sample(self, panel: DrawnPanel, reading: PanelKeywords) -> Sample:
         """The checked sample of a simulated panel."""
-        plan = self.plan = self.plan or sample_of(panel, reading).plan
-        table = Table(panel.to_numpy(), None, panel.index.to_numpy(), plan.axis)
+        if self.plan is None or self.times is None:
+            self.plan, self.times = sample_of(panel.to_frame(), reading).plan, panel.times
+        plan, table = self.plan, Table(panel.values, None, self.times, self.plan.axis)
         source = Memory(table, frozen=True)
         sample = Sample(plan, source.summarize_all(table.pieces(), plan, "estimate"), source)
         sample.check()
@@ -121,9 +124,10 @@ class _SharedDesign:
 class _Inputs:
     """One panel, in the form that each estimator needs."""
 
-    panel: pd.DataFrame
+    panel: DrawnPanel
     seed: np.random.SeedSequence
     design: _SharedDesign
+    frame: pd.DataFrame | None = None
     sample: Sample | None = None
     volatilities: dict[float | str | None, Volatilities] = field(default_factory=dict)
 
@@ -138,8 +142,10 @@ class _Inputs:
         if estimator.takes_rng:
             child = np.random.SeedSequence(self.seed.entropy, spawn_key=(*self.seed.spawn_key, 0))
             keywords["rng"] = np.random.default_rng(child)
+        if self.frame is None:
+            self.frame = self.panel.to_frame()
         return estimator.function(
-            self.panel if estimator.built_in else self.panel.copy(), **keywords
+            self.frame if estimator.built_in else self.frame.copy(), **keywords
         )
 
 
@@ -147,7 +153,7 @@ class _Inputs:
 class Experiment:
     """All that a worker needs. A replication depends on this and on its seed alone."""
 
-    draw: Callable[..., pd.DataFrame]
+    draw: Callable[..., DrawnPanel]
     estimators: list[StudiedEstimator]
     alpha: float
     design: _SharedDesign = field(default_factory=_SharedDesign)

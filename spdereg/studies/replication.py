@@ -21,7 +21,7 @@ from spdereg.models.known_vol import KnownVolCurvature
 from spdereg.models.rv import RVModel
 from spdereg.models.whittle import WhittleEstimator
 from spdereg.simulation.initial import Function, evaluate
-from spdereg.simulation.sampler import Seed, generator_of, simulate
+from spdereg.simulation.sampler import Seed, draw_panel, generator_of
 from spdereg.studies.experiment import Experiment, Outcome, StudiedEstimator
 from spdereg.studies.study import Study, count_by_estimator
 from spdereg.theory.spde import SPDE
@@ -126,7 +126,7 @@ def monte_carlo(
     named, overrides = _named(estimators), _overrides(truth)
     seeds = _seed_sequence(rng).spawn(replications)
     draw = partial(
-        simulate,
+        draw_panel,
         spde,
         n,
         positions,
@@ -140,7 +140,7 @@ def monte_carlo(
         threads=threads,
     )
     # Bad arguments fail here, and what the simulation has to warn of is said once.
-    width = draw(rng=seeds[0]).shape[1]
+    width = draw(rng=seeds[0]).values.shape[1]
     true = _true_values(spde, n, T, volatility)
     heading = [
         f"{replications} replications of {spde}",

@@ -37,7 +37,7 @@ class Contrast:
 
     def _log_terms_at(self, kappas: Floats) -> Floats:
         """The axes run over the two sums, the positions, and the columns of `kappas`."""
-        return self._log_terms + _POWERS * self.x.dot(kappas)
+        return np.asarray(self._log_terms + _POWERS * self.x.dot(kappas))
 
     def __call__(self, kappa: Floats) -> float:
         misses = np.exp(self.log_v) - np.exp(self._level(kappa) + self.x @ kappa)
@@ -81,7 +81,7 @@ class Contrast:
             curvature = 2 * (own_sq - own * own) - (mixed_sq - mixed * mixed)
             low, high = (kappa, high) if descent > 0 else (low, kappa)
             if abs(descent) < curvature * 1e-7 * unit:  # This step leaves about its square.
-                return kappa + descent / curvature
+                return float(kappa + descent / curvature)
             if abs(descent) < curvature * min(high - low, abs(step) / 2):
                 step = descent / curvature
             else:

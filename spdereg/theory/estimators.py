@@ -13,6 +13,7 @@ d = 1, the roughness β = 1/2 and equal n_j; otherwise each position has the wei
 """
 
 import math
+import sys
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -30,6 +31,8 @@ from spdereg.theory.increments import (
     squared_tail,
 )
 from spdereg.theory.small_arrays import identity, solve, thin_svd
+
+_LARGEST_LOG = math.log(sys.float_info.max)
 
 
 @dataclass(frozen=True)
@@ -71,8 +74,8 @@ def log_normalized_rv(log_mean_square: Floats, dt: float, roughness: float = 0.5
 
 def sigma0_sq_from(alpha: float, roughness: float = 0.5, dimension: int = 1) -> float:
     """σ0² = exp(α) / C, where C is 1/√π in the paper's model (the Corollary)."""
-    with np.errstate(over="ignore", under="ignore"):
-        return float(np.exp(alpha - log_level_constant(roughness, dimension)))
+    log_level = alpha - log_level_constant(roughness, dimension)
+    return math.inf if log_level > _LARGEST_LOG else math.exp(log_level)
 
 
 def alpha_from(sigma0_sq: float, roughness: float = 0.5, dimension: int = 1) -> float:

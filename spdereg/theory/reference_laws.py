@@ -1,6 +1,8 @@
 """The laws of test statistics: normal and χ² for infinite `df`, and otherwise Student's t and F."""
 
 import math
+from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +15,17 @@ from spdereg.arrays import Floats
 def critical_value(alpha: float, df: ArrayLike = math.inf) -> Floats:
     """The half-width, in standard errors, of a two-sided interval at the level 1 − `alpha`."""
     return upper_quantile(between("alpha", alpha, 0, 1) / 2, df)
+
+
+def critical_values(alpha: float, dfs: Iterable[float]) -> list[float]:
+    """The same for each of a few degrees of freedom, which recur from fit to fit."""
+    tail = between("alpha", alpha, 0, 1) / 2
+    return [_remembered_quantile(tail, df) for df in dfs]
+
+
+@lru_cache(maxsize=64)
+def _remembered_quantile(tail: float, df: float) -> float:
+    return float(upper_quantile(tail, df))
 
 
 def upper_quantile(tail: float, df: ArrayLike) -> Floats:
