@@ -121,5 +121,6 @@ class Line:
     def _least_squares(self) -> tuple[Floats, Floats]:
         """The residuals over the errors' standard deviations, and the leverages."""
         sd = np.sqrt(self.variances)
-        basis, scaled = thin_svd(self.design / sd[:, None])[0], self.response / sd
+        design = self.design / np.abs(self.design).max(axis=0)  # Terms may differ much in size.
+        basis, scaled = thin_svd(design / sd[:, None])[0], self.response / sd
         return scaled - basis @ (basis.T @ scaled), (basis * basis).sum(axis=1)
