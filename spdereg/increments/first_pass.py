@@ -14,10 +14,11 @@ from spdereg.increments.sources import LateCellsError, Memory, Source
 from spdereg.messages import Option
 from spdereg.panel.clock import Clock, Spacings, judge
 from spdereg.panel.layout import Layout, file_unit, has_positions, headers_of, lay_out
-from spdereg.panel.table import Table
+from spdereg.panel.table import PIECE_CELLS, Table
 
 UNSETTLED_ROWS = 64  # So few settle nothing: they are kept, to be read again with later rows.
 _HEAD_CELLS, _HEAD_ROWS = 2**20, 16
+_FEW_CELLS = 2**16
 _NO_CLOCK = Clock("regular", 1.0, 0.0, np.inf)
 
 
@@ -45,9 +46,9 @@ def _read_sample(
     for piece in head:
         head[0].axis.check_alike(piece.axis)
     table = head[0] if len(head) == 1 else _joined(head)
-    layout = layout or lay_out(
-        table, table.rows().values, options.positions, options.domain, options.margin
-    )
+    if not whole and isinstance(source, Memory):  # Its pieces are longer than need be.
+        table, layout = _first_rows(source.table, options, layout)
+    layout = layout or _lay_out(table, options)
     if options.time_unit is not None and options.dt is None and not table.axis.dated:
         raise InputError(
             Option("time_unit"),
@@ -82,6 +83,21 @@ def _read_sample(
         layout = _with_later_labels(layout, source.labelled, options)
     plan = replace(plan, layout=replace(layout, notes=notes))
     return on_final_clock(Sample(plan, summary, kept), purpose)
+
+
+def _lay_out(table: Table, options: PanelOptions) -> Layout:
+    return lay_out(table, table.rows().values, options.positions, options.domain, options.margin)
+
+
+def _first_rows(
+    table: Table, options: PanelOptions, layout: Layout | None
+) -> tuple[Table, Layout | None]:
+    """A few rows and their layout. If they may have zero boundaries: more rows, to make sure."""
+    few = table.cut(0, max(_FEW_CELLS // table.width, _HEAD_ROWS))
+    if layout is None and np.nan_to_num(few.rows().values).any(axis=0).all():
+        layout = _lay_out(few, options)
+        layout = None if len(layout.zero_columns) else layout
+    return (few if layout else table.cut(0, max(2 * PIECE_CELLS // table.width, 1024))), layout
 
 
 def _with_later_labels(layout: Layout, table: Table, options: PanelOptions) -> Layout:

@@ -147,9 +147,12 @@ def observed_rows(table: Table, plan: Plan) -> ObservedRows:
     return drop_empty_rows(_used_columns(table, plan), plan)
 
 
+def _on_axis(table: Table, plan: Plan) -> Table:
+    return table.in_microseconds() if plan.axis.unit == "us" else table
+
+
 def _used_columns(table: Table, plan: Plan) -> Rows:
-    if plan.axis.unit == "us":
-        table = table.in_microseconds()
+    table = _on_axis(table, plan)
     plan.axis.check_alike(table.axis)
     if table.axis.unit != plan.axis.unit:
         raise FarDatesError(
@@ -205,9 +208,7 @@ class RowPairs:
         else:
             used, distances = scales == scales, spacings(times)
             count, steps = (int(np.count_nonzero(x)) for x in (used, plan.clock.is_step(distances)))
-            first, last = (
-                (int(used.argmax()), total - int(used[::-1].argmax())) if count else (0, 0)
-            )
+            first, last = (used.argmax(), total - used[::-1].argmax()) if count else (0, 0)
             span = float(distances[used].sum())
         kept = slice(None) if plan.clock.skips_empty_rows else slice(0)
         return cls(
@@ -297,20 +298,35 @@ def summarize(
     table: Table, plan: Plan, purpose: Purpose, found: ObservedRows | None = None
 ) -> ChunkSummary:
     """Reduce a table to the sums that `purpose` needs. `found` is its `observed_rows`."""
-    table = table.in_microseconds() if plan.axis.unit == "us" else table
-    checks, sums = purpose != "estimate", None
     if found is None:  # Most rows are complete. Their sums then prove it, which saves a read.
-        found = ObservedRows.complete(_used_columns(table, plan))
-        scales = increment_scales(found, plan.clock)
-        if scales is None and len(table.times) > 1:
-            sums = sum_terms(found.rows, None, plan, checks, only_complete=True)
-        if sums is None:
-            found = drop_empty_rows(found.rows, plan)
-    rows = found.rows
-    if sums is None:
-        scales = increment_scales(found, plan.clock)
-        sums = sum_terms(rows, scales, plan, checks)
-        assert sums is not None
+        if summary := summarize_if_complete(table, plan, purpose):
+            return summary
+        found = observed_rows(table, plan)
+    scales = increment_scales(found, plan.clock)
+    sums = sum_terms(found.rows, scales, plan, purpose != "estimate")
+    assert sums is not None
+    return _summary(table, plan, purpose, found, scales, sums)
+
+
+def summarize_if_complete(table: Table, plan: Plan, purpose: Purpose) -> ChunkSummary | None:
+    """`summarize`, if the rows are evenly spaced and every cell is finite. Otherwise None."""
+    times = _on_axis(table, plan).times
+    if len(times) < 2 or plan.clock.kind == "irregular" or not plan.clock.has_only_steps(times):
+        return None
+    rows = _used_columns(table, plan)
+    sums = sum_terms(rows, None, plan, purpose != "estimate", only_complete=True)
+    return sums and _summary(table, plan, purpose, ObservedRows.complete(rows), None, sums)
+
+
+def _summary(
+    table: Table,
+    plan: Plan,
+    purpose: Purpose,
+    found: ObservedRows,
+    scales: Floats | None,
+    sums: Sums,
+) -> ChunkSummary:
+    table, rows = _on_axis(table, plan), found.rows
     return ChunkSummary(
         sums=with_time_blocks(sums, rows, scales, plan) if purpose == "storage" else sums,
         pairs=RowPairs.of(rows.times, found.usable, scales, plan),

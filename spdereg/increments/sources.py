@@ -1,14 +1,13 @@
 """Where rows come from: memory, chunks, a file, or several of these."""
 
+import math
 import os
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, NamedTuple, TypeVar
+from itertools import takewhile
+from typing import Any, NamedTuple
 
-import joblib
 import numpy as np
 import pandas as pd
 
@@ -22,15 +21,15 @@ from spdereg.increments.reduction import (
     check_restart,
     merge,
     summarize,
+    summarize_if_complete,
 )
+from spdereg.increments.threads import WIDE, Done, Piece, map_in_threads, thread_count
 from spdereg.panel.containers import is_data_array, observed_cells
 from spdereg.panel.layout import file_unit
 from spdereg.panel.table import PIECE_CELLS, Table, as_table, is_in_memory
 
-_THREADS = 4  # Each holds a piece, and memory's bandwidth gives out before more would help.
+_LONGEST_PART = 2**21  # rows: a few arrays of this length are made for their times
 _COPIED_CELLS = 2**18  # A panel this small is copied, so that later edits cannot change a fit.
-_Piece = TypeVar("_Piece")
-_Done = TypeVar("_Done")
 
 
 class Heading(NamedTuple):
@@ -153,7 +152,7 @@ class Source:
             pieces[0].axis.check_alike(piece.axis)
         return pieces
 
-    def map(self, work: Callable[[_Piece], _Done], pieces: Iterable[_Piece]) -> Iterator[_Done]:
+    def map(self, work: Callable[[Piece], Done], pieces: Iterable[Piece]) -> Iterator[Done]:
         """Do `work` on each of this source's pieces: in threads, where they outlast the next."""
         return map(work, pieces)
 
@@ -179,24 +178,20 @@ class Memory(Source):
     def tables(self) -> Iterator[Table]:
         yield self.table
 
-    def map(self, work: Callable[[_Piece], _Done], pieces: Iterable[_Piece]) -> Iterator[_Done]:
-        return (map if self.held <= 2 * PIECE_CELLS else _map_in_threads)(work, pieces)
+    def map(self, work: Callable[[Piece], Done], pieces: Iterable[Piece]) -> Iterator[Done]:
+        return (map if self.held <= 2 * PIECE_CELLS else map_in_threads)(work, pieces)
 
-
-def _map_in_threads(work: Callable[[_Piece], _Done], pieces: Iterable[_Piece]) -> Iterator[_Done]:
-    """`map`, in order, with only a few pieces under way at a time."""
-    threads = min(joblib.cpu_count(), _THREADS)
-    if threads == 1:
-        yield from map(work, pieces)
-        return
-    with ThreadPoolExecutor(threads) as pool:
-        waiting: deque[Future[_Done]] = deque()
-        for piece in pieces:
-            waiting.append(pool.submit(work, piece))
-            if len(waiting) > 2 * threads:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
+    def summarize_all(self, pieces: Iterable[Table], plan: Plan, purpose: Purpose) -> ChunkSummary:
+        table = self.table
+        if IS_COMPILED and self.held > 2 * PIECE_CELLS and table.is_view and plan.layout.is_view:
+            # Complete rows are summed where they lie, so they need no pieces of bounded size.
+            parts = 1 if table.width >= WIDE else 2 * thread_count()
+            length = min(math.ceil(len(table.times) / parts), _LONGEST_PART)
+            work = partial(summarize_if_complete, plan=plan, purpose=purpose)
+            found = list(takewhile(bool, self.map(work, table.cut_every(length))))
+            if sum(part.rows for part in found if part) == len(table.times):
+                return reduce(partial(merge, plan=plan), filter(None, found))
+        return super().summarize_all(pieces, plan, purpose)
 
 
 @dataclass

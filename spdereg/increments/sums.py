@@ -19,7 +19,7 @@ from spdereg.increments.kernel.terms import (
 )
 from spdereg.increments.timeblocks import TimeBlocks
 from spdereg.panel.layout import ColumnPairs
-from spdereg.panel.table import Rows
+from spdereg.panel.table import PIECE_CELLS, Rows
 from spdereg.panel.times import Times
 from spdereg.theory.variation import Variation
 
@@ -203,13 +203,24 @@ def _sums_around(
     return totals, counts
 
 
+def _largest_sizes(x: Increments, columns: Ints) -> Floats:
+    """The largest |increment| in each of the `columns`, found in pieces of bounded size."""
+    largest, length = np.zeros(len(columns)), max(PIECE_CELLS // len(columns), 1)
+    for start in range(0, x.length, length):
+        piece = x.between(start, start + length)
+        d = piece._replace(values=piece.values[:, columns], factors=x.factors[columns]).array()
+        largest = np.fmax(largest, np.fmax.reduce(np.abs(d), axis=0))
+    return largest
+
+
 def _within_range(
     summed: Callable[[Increments, Ints], _Found], rows: Rows, scales: Floats | None, plan: TermPlan
 ) -> _Found:
     """Sum the increments as they are, and again over powers of 2 if terms may be out of range."""
     exponent = np.zeros(rows.values.shape[1], dtype=np.int64)
     with np.errstate(all="ignore"):
-        sums = summed(increments_of(rows, scales, exponent, plan), exponent)
+        x = increments_of(rows, scales, exponent, plan)
+        sums = summed(x, exponent)
         if sums is None:
             return sums
         safe = 2.0 ** (1200 / max(4, 2 * plan.variation.power))
@@ -217,9 +228,7 @@ def _within_range(
         doubtful = ~((squares > 1 / safe) & (squares < safe)) & (sums.counts["square"] > 0)
         if not doubtful.any():
             return sums
-        d = np.abs(np.diff(rows.values[:, doubtful], axis=0))
-        d *= 1.0 if scales is None else scales[:, None]
-        largest = np.frexp(np.fmax.reduce(d, axis=0))[1]
+        largest = np.frexp(_largest_sizes(x, np.flatnonzero(doubtful)))[1]
         if not largest.any():
             return sums
         exponent[doubtful] = np.clip(largest, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)

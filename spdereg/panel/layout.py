@@ -58,6 +58,11 @@ class Layout:
         left, right = np.unique(np.sort(nearest, axis=1), axis=0).T
         return {"near": (left, right), "far": far}
 
+    @property
+    def is_view(self) -> bool:
+        """Whether `select` copies nothing: the columns lie side by side, and none must be zero."""
+        return not len(self.zero_columns) and bool((np.abs(np.diff(self.columns)) == 1).all())
+
     def select(self, values: Floats) -> Floats:
         """The used columns of a table's values: a view where possible."""
         first, count = self.columns[0], len(self.columns)

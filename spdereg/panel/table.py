@@ -1,6 +1,5 @@
 """A panel held in memory, as rows in time order that are converted a piece at a time."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias, TypedDict
@@ -65,6 +64,12 @@ class Table:
         """The number of columns."""
         return int(self.data.shape[1])
 
+    @property
+    def is_view(self) -> bool:
+        """Whether `rows` copies nothing."""
+        plain = type(self.data) in (np.ndarray, np.memmap)
+        return plain and self.order is None and self.data.dtype == float
+
     def rows(self) -> Rows:
         """All rows as float64."""
         data = self.data if self.order is None else _rows_of(self.data, self.order)
@@ -89,13 +94,14 @@ class Table:
         """The table in pieces of bounded size: `small` for work that makes several copies."""
         # Each piece costs some work for each column, so those of a wide table are larger. So are
         # those that need no copy.
-        views = self.order is None and type(self.data) is np.ndarray and self.data.dtype == float
-        cells = PIECE_CELLS // 8 if small else PIECE_CELLS * (2 if views else 1)
-        length = max(cells // self.width, min(4096, 8 * cells // self.width), 64)
+        cells = PIECE_CELLS // 8 if small else PIECE_CELLS * (2 if self.is_view else 1)
+        return self.cut_every(max(cells // self.width, min(1024, 8 * cells // self.width), 64))
+
+    def cut_every(self, length: int) -> Iterator["Table"]:
+        """The table in parts of `length` rows, and the rest."""
         if len(self.times) <= length:
             yield self
             return
-        length = math.ceil(len(self.times) / math.ceil(len(self.times) / length))  # equal parts
         for start in range(0, len(self.times), length):
             yield self.cut(start, start + length)
 

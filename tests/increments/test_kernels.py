@@ -203,6 +203,7 @@ def test_other_threads_run_while_the_loops_do():
         ("values", np.zeros(5)),
         ("factors", np.ones(3)),
         ("scales", np.ones(5)),
+        ("columns", (0, 2)),
         ("totals", np.zeros((2, 9))),
         ("numbers", np.zeros((2, KEPT), np.int64)),
         ("edges", np.array([0, 3], np.int64)),
@@ -215,6 +216,7 @@ def test_arrays_that_do_not_fit_are_refused(name, wrong):
             "values": np.zeros((5, 2)),
             "factors": np.ones(2),
             "scales": np.ones(4),
+            "columns": (0, 1),
             "totals": np.zeros((2, 10)),
             "numbers": np.zeros((2, KEPT)),
             "edges": np.array([0, 4], np.int64),
@@ -222,7 +224,7 @@ def test_arrays_that_do_not_fit_are_refused(name, wrong):
         x = a["values"], a["factors"], a["scales"]
         out = a["totals"], np.zeros((2, 10)), np.zeros((2, KEPT)), a["numbers"]
         areas = 1, 1, np.zeros(2), a["edges"], np.zeros((1, 8, 6))
-        return loops.sum_checks(a["instructions"], x, *out, areas, False)
+        return loops.sum_checks(a["instructions"], x, a["columns"], *out, areas, False)
 
     assert call()
     with pytest.raises(ValueError, match=name):

@@ -12,6 +12,7 @@ def instruction_sets() -> tuple[str, ...]: ...  # those that this processor has,
 def sum_checks(
     instructions: str,
     increments: _Increments,
+    columns: tuple[int, int],
     totals: Floats,
     counts: Floats,
     sizes: Floats,

@@ -66,7 +66,7 @@ static ptrdiff_t add_areas(
 ) {
     for (ptrdiff_t t = s.first, end = s.first + s.length; t < end;) {
         while (areas->edges[block + 1] <= t) block++;
-        const Stretch part = stretch_from(t, least(end, areas->edges[block + 1]));
+        const Stretch part = {t, least(end, areas->edges[block + 1]) - t};
         double *sums = areas->sums + block * AREA_SUMS * (areas->width + MOST_LANES);
         for (ptrdiff_t pair = 0; pair < areas->width; pair += LANES) {
             if (holes)

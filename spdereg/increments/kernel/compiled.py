@@ -1,6 +1,7 @@
 """The kernel in C: this module allocates the arrays that its loops fill."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from spdereg.increments.kernel.contract import (
     TermSums,
 )
 from spdereg.increments.kernel.terms import KEPT, Increments, check_names
+from spdereg.increments.threads import WIDE, map_in_threads, thread_count
 
 INSTRUCTION_SETS = _loops.instruction_sets()
 
@@ -56,9 +58,16 @@ class CompiledKernel:
             blocks = len(areas.edges) - 1
             area_sums = np.zeros((blocks, _AREA_SUMS, len(areas.origin) + _MOST_LANES))
             area_arguments = areas.step, blocks, areas.origin, areas.edges, area_sums
-        if not _loops.sum_checks(
-            self.instructions, x[:3], totals, counts, sizes, numbers, area_arguments, only_complete
-        ):
+
+        def add(columns: tuple[int, int]) -> bool:
+            out = totals, counts, sizes, numbers, None if columns[0] else area_arguments
+            return _loops.sum_checks(self.instructions, x[:3], columns, *out, only_complete)
+
+        # Each thread of a wide panel takes some columns, so that there is nothing to merge.
+        half = (width + 1) // 2
+        parts = thread_count() if width >= WIDE else 1
+        columns = pairwise(half * part // parts for part in range(parts + 1))
+        if not all(map_in_threads(add, columns) if parts > 1 else map(add, columns)):
             return None
         found = dict(zip(_CHECK_SUMS, sums.transpose(2, 0, 1).copy(), strict=True))
         for name, (left, right) in x.pairs.items():  # The loops know the pairs of one dimension.

@@ -28,6 +28,11 @@ typedef struct {
     const double *scales; /* NULL if all are 1 */
 } Increments;
 
+/* Some columns of the left half, which stand for their far partners in the right half too. */
+typedef struct {
+    ptrdiff_t start, end;
+} Columns;
+
 typedef struct {
     TermKind kind;
     double power;
@@ -49,7 +54,7 @@ typedef struct {
 
 /* One build of loops.h. The functions add to their output, which must begin as zeros. */
 typedef struct {
-    bool (*sum_checks)(const Increments *, CheckSums, const Areas *, bool only_complete);
+    bool (*sum_checks)(const Increments *, Columns, CheckSums, const Areas *, bool only_complete);
     void (*sum_blocks)(const Increments *, Term, ptrdiff_t length, double *sums);
     void (*sum_products)(const Increments *, const int64_t *pairs, ptrdiff_t count, double *sums);
     void (*sum_rows)(const Increments *, Term, const double *weights, ptrdiff_t count, double *sums);

@@ -40,14 +40,14 @@ INLINE Vector four_steps(const double *d) {
 }
 
 INLINE void add_check_terms(
-    const double *d, const double *near, const double *far, Stretch s, Ahead ahead,
+    const double *d, const double *near, const double *far, Stretch s, Prefetch ahead,
     CheckSums out, bool holes
 ) {
     Sum sums[CHECK_SUMS] = {0};
     Vector largest = {0}, smallest = repeated(1);
     Vector four_back = four_steps(d - 4), one_vector_back = four_steps(d - LANES);
     for (ptrdiff_t t = 0; t < s.length; t += LANES) {
-        prefetch(ahead, t);
+        request(ahead, t);
         const Vector now = load(d + t), square = now * now;
         add(&sums[SQUARE], square, holes);
         add(&sums[QUARTIC], square * square, holes);
@@ -81,48 +81,56 @@ INLINE void add_check_terms(
         keep_largest(d, s, out.sizes, out.numbers);
 }
 
-static void add_checks(
-    const Increments *x, Stretch s, ptrdiff_t column, const Run *run, const Run *near,
-    const Run *far, CheckSums all
+/* Add the run of `column`, and return it. It is its own `far` partner if there is none. */
+static const Run *add_column(
+    const Increments *x, Walk *walk, ptrdiff_t column, const Run *far, CheckSums all
 ) {
     const CheckSums out = {
         all.totals + column * CHECK_SUMS, all.counts + column * CHECK_SUMS,
         all.sizes + column * KEPT, all.numbers + column * KEPT,
     };
-    const double *d = increments_of(run), *d_near = increments_of(near), *d_far = increments_of(far);
+    if (column == walk->start)
+        load_runs(x, walk->stretch, column ? column - 1 : 0, 1, run_of(walk, column - 1));
+    const Run *run = step_to(x, walk, column), *near = run_of(walk, column - 1);
+    if (!far) far = run;
+    const double *d[] = {increments_of(run), increments_of(near), increments_of(far)};
+    const Prefetch ahead = prefetch_for(x, walk->stretch, column);
     if (run->holes || near->holes || far->holes)
-        add_check_terms(d, d_near, d_far, s, ahead_of(x, s, column), out, true);
+        add_check_terms(d[0], d[1], d[2], walk->stretch, ahead, out, true);
     else
-        add_check_terms(d, d_near, d_far, s, ahead_of(x, s, column), out, false);
+        add_check_terms(d[0], d[1], d[2], walk->stretch, ahead, out, false);
+    return run;
 }
 
-/* Column j's far partner is j + half, so the two halves are walked side by side. A column without
- * a partner is paired with itself, and that sum is ignored. With `only_complete`, returns false at
- * the first stretch that has a cell which is not finite. */
-static bool sum_checks(const Increments *x, CheckSums out, const Areas *areas, bool only_complete) {
+INLINE bool is_complete(CheckSums out, ptrdiff_t column, Stretch s) {
+    const ptrdiff_t k = column * CHECK_SUMS + SQUARE;
+    return out.counts[k] == s.first + s.length && isfinite(out.totals[k]);
+}
+
+/* The far partner of column j is j + half, so the two halves are walked side by side. With
+ * `only_complete`, returns false at the first run that has a cell which is not finite. */
+static bool sum_checks(
+    const Increments *x, Columns columns, CheckSums out, const Areas *areas, bool only_complete
+) {
     const ptrdiff_t half = (x->width + 1) / 2;
     Walk left, right;
     ptrdiff_t block = 0;
-    for (ptrdiff_t first = 0; first < x->count; first += STRETCH) {
-        const Stretch s = stretch_from(first, x->count);
-        bool holes = false;
-        begin_walk(&left, s, 0, half);
-        begin_walk(&right, s, half, x->width);
-        load_runs(x, s, half - 1, 1, run_of(&right, half - 1));
-        for (ptrdiff_t j = 0; j < half; j++) {
-            const Run *run = step_to(x, &left, j);
-            add_checks(x, s, j, run, j ? run_of(&left, j - 1) : run, run, out);
-            holes |= run->holes;
-            if (j + half == x->width) break;
-            const Run *partner = step_to(x, &right, j + half);
-            add_checks(x, s, j + half, partner, run_of(&right, j + half - 1), run, out);
-            holes |= partner->holes;
+    for (ptrdiff_t band = columns.start; band < columns.end; band += band_width(x)) {
+        const ptrdiff_t end = least(band + band_width(x), columns.end);
+        EACH_STRETCH(s, 0, x->count) {
+            bool holes = end - band < half; /* The areas take columns outside the band too. */
+            begin_walk(&left, s, band, end);
+            begin_walk(&right, s, half + band, least(half + end, x->width));
+            for (ptrdiff_t j = band; j < end; j++) {
+                const Run *run = add_column(x, &left, j, NULL, out);
+                holes |= run->holes;
+                if (only_complete && !is_complete(out, j, s)) return false;
+                if (j + half == x->width) break;
+                holes |= add_column(x, &right, j + half, run, out)->holes;
+                if (only_complete && !is_complete(out, j + half, s)) return false;
+            }
+            if (areas && band == columns.start) block = add_areas(x, areas, s, block, holes);
         }
-        for (ptrdiff_t j = 0; only_complete && j < x->width; j++) {
-            const ptrdiff_t k = j * CHECK_SUMS + SQUARE;
-            if (out.counts[k] < first + s.length || !isfinite(out.totals[k])) return false;
-        }
-        if (areas) block = add_areas(x, areas, s, block, holes);
     }
     return true;
 }
@@ -130,8 +138,7 @@ static bool sum_checks(const Increments *x, CheckSums out, const Areas *areas, b
 /* `pairs` is (2, count). `sums` is (2, count): the totals, and the numbers of terms. */
 static void sum_products(const Increments *x, const int64_t *pairs, ptrdiff_t count, double *sums) {
     Run left, right;
-    for (ptrdiff_t first = 0; first < x->count; first += STRETCH) {
-        const Stretch s = stretch_from(first, x->count);
+    EACH_STRETCH(s, 0, x->count) {
         for (ptrdiff_t pair = 0; pair < count; pair++) {
             load_runs(x, s, pairs[pair], 1, &left);
             load_runs(x, s, pairs[count + pair], 1, &right);
@@ -164,60 +171,66 @@ INLINE Vector terms_at(const double *d, Term term) {
     }
 }
 
+/* Write the terms of `column`, the walk's next one. */
+static void make_terms(const Increments *x, Walk *walk, ptrdiff_t column, Term term, Vector *terms) {
+    const double *d = increments_of(step_to(x, walk, column));
+    const ptrdiff_t length = walk->stretch.length;
+    const Prefetch ahead = prefetch_for(x, walk->stretch, column);
+    for (ptrdiff_t t = 0; t < length; t += LANES) {
+        request(ahead, t);
+        *terms++ = terms_at(d + t, term);
+    }
+}
+
 /* `sums` is (blocks, 3, width): the totals, the numbers of terms, and the totals of their squares,
  * over blocks of `length` increments. */
 static void sum_blocks(const Increments *x, Term term, ptrdiff_t length, double *sums) {
     Walk walk;
+    Vector terms[STRETCH / LANES];
     for (ptrdiff_t start = 0; start < x->count; start += length, sums += 3 * x->width) {
         const ptrdiff_t end = least(start + length, x->count);
-        for (ptrdiff_t first = start; first < end; first += STRETCH) {
-            const Stretch s = stretch_from(first, end);
-            begin_walk(&walk, s, 0, x->width);
-            for (ptrdiff_t j = 0; j < x->width; j++) {
-                const Ahead ahead = ahead_of(x, s, j);
-                Sum sum = {0};
-                Vector squares = {0};
-                const double *d = increments_of(step_to(x, &walk, j));
-                for (ptrdiff_t t = 0; t < s.length; t += LANES) {
-                    prefetch(ahead, t);
-                    const Vector terms = terms_at(d + t, term);
-                    const Vector present = where(is_there(terms), terms);
-                    add(&sum, terms, true);
-                    squares += present * present;
+        for (ptrdiff_t band = 0; band < x->width; band += band_width(x)) {
+            EACH_STRETCH(s, start, end) {
+                begin_walk(&walk, s, band, least(band + band_width(x), x->width));
+                for (ptrdiff_t j = band; j < walk.end; j++) {
+                    Sum sum = {0};
+                    Vector squares = {0};
+                    make_terms(x, &walk, j, term, terms);
+                    for (ptrdiff_t i = 0; i * LANES < s.length; i++) {
+                        add(&sum, terms[i], true);
+                        squares += where(is_there(terms[i]), terms[i] * terms[i]);
+                    }
+                    sums[j] += total(sum.total);
+                    sums[x->width + j] += number(sum.count);
+                    sums[2 * x->width + j] += total(squares);
                 }
-                sums[j] += total(sum.total);
-                sums[x->width + j] += number(sum.count);
-                sums[2 * x->width + j] += total(squares);
             }
         }
     }
 }
 
+INLINE void add_weighted(const Vector *terms, Stretch s, double slope, double offset, double *sums) {
+    for (ptrdiff_t t = s.first; t < s.first + s.length; t += LANES, terms++)
+        store(sums + t, load(sums + t) + where(is_there(*terms), *terms * slope - offset));
+}
+
 /* For each increment, `count` sums across the columns of slope * term - offset, where the term is
- * there. `weights` is (2, width, count): slopes and offsets. `sums` is (count, x->count +
+ * there. `weights` is (2, width, count): slopes and offsets. `sums` is (count, increments +
  * MOST_LANES). */
 static void sum_rows(
     const Increments *x, Term term, const double *weights, ptrdiff_t count, double *sums
 ) {
+    const double *slopes = weights, *offsets = weights + x->width * count;
     Walk walk;
-    double terms[STRETCH] __attribute__((aligned(LINE)));
-    for (ptrdiff_t first = 0; first < x->count; first += STRETCH) {
-        const Stretch s = stretch_from(first, x->count);
-        begin_walk(&walk, s, 0, x->width);
-        for (ptrdiff_t j = 0; j < x->width; j++) {
-            const Ahead ahead = ahead_of(x, s, j);
-            const double *d = increments_of(step_to(x, &walk, j));
-            for (ptrdiff_t t = 0; t < s.length; t += LANES) {
-                prefetch(ahead, t);
-                store(terms + t, terms_at(d + t, term));
-            }
-            for (ptrdiff_t k = 0; k < count; k++) {
-                const double slope = weights[j * count + k];
-                const double offset = weights[(x->width + j) * count + k];
-                double *out = sums + k * (x->count + MOST_LANES) + first;
-                for (ptrdiff_t t = 0; t < s.length; t += LANES) {
-                    const Vector one = load(terms + t);
-                    store(out + t, load(out + t) + where(is_there(one), one * slope - offset));
+    Vector terms[STRETCH / LANES];
+    for (ptrdiff_t band = 0; band < x->width; band += band_width(x)) {
+        EACH_STRETCH(s, 0, x->count) {
+            begin_walk(&walk, s, band, least(band + band_width(x), x->width));
+            for (ptrdiff_t j = band; j < walk.end; j++) {
+                make_terms(x, &walk, j, term, terms);
+                for (ptrdiff_t k = 0; k < count; k++) {
+                    double *out = sums + k * (x->count + MOST_LANES);
+                    add_weighted(terms, s, slopes[j * count + k], offsets[j * count + k], out);
                 }
             }
         }
@@ -228,7 +241,7 @@ static void sum_rows(
 
 /* Count the NaN in each row and column, in the order of memory. Returns whether a cell is infinite. */
 static bool count_missing(const Increments *x, int64_t *in_rows, int64_t *in_columns) {
-    const bool by_rows = magnitude(x->row_stride) > magnitude(x->column_stride);
+    const bool by_rows = is_row_major(x);
     const ptrdiff_t lines = by_rows ? x->count + 1 : x->width;
     const ptrdiff_t length = by_rows ? x->width : x->count + 1;
     const ptrdiff_t stride = by_rows ? x->column_stride : x->row_stride;
@@ -240,7 +253,7 @@ static bool count_missing(const Increments *x, int64_t *in_rows, int64_t *in_col
             const char *next = line + start * stride;
             const ptrdiff_t end = least(start + 2 * LANES, length);
             if (stride == sizeof(double) && end - start == 2 * LANES) {
-                prefetch((Ahead){(uintptr_t)next, stride}, STRETCH);
+                __builtin_prefetch((const void *)((uintptr_t)next + STRETCH * stride), 0, 2);
                 const Vector sum = load(next) + load(next + sizeof(Vector));
                 if (!bits(sum - sum != 0)) continue; /* All are finite. */
             }

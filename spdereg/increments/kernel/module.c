@@ -122,13 +122,16 @@ static Areas areas_of(Call *call, PyObject *tuple) {
 static PyObject *sum_checks(PyObject *module, PyObject *arguments) {
     const char *instructions;
     PyObject *parts[3], *totals, *counts, *sizes, *numbers, *area_parts;
+    Py_ssize_t start, end;
     int only_complete;
     if (!PyArg_ParseTuple(
-            arguments, "s(OOO)OOOOOp", &instructions, &parts[0], &parts[1], &parts[2], &totals,
-            &counts, &sizes, &numbers, &area_parts, &only_complete))
+            arguments, "s(OOO)(nn)OOOOOp", &instructions, &parts[0], &parts[1], &parts[2], &start,
+            &end, &totals, &counts, &sizes, &numbers, &area_parts, &only_complete))
         return NULL;
     Call call;
     const Increments *x = begin_increments(&call, instructions, parts);
+    const Columns columns = {start, end};
+    require(&call, 0 <= start && start < end && end <= (x->width + 1) / 2, "columns");
     CheckSums out;
     out.totals = items_of(&call, totals, WRITE, DOUBLES, x->width * CHECK_SUMS, "totals");
     out.counts = items_of(&call, counts, WRITE, DOUBLES, x->width * CHECK_SUMS, "counts");
@@ -137,7 +140,8 @@ static PyObject *sum_checks(PyObject *module, PyObject *arguments) {
     const bool wanted = area_parts != Py_None;
     const Areas areas = wanted ? areas_of(&call, area_parts) : (Areas){0};
     bool done = false;
-    RUN_UNLOCKED(call, done = call.loops->sum_checks(x, out, wanted ? &areas : NULL, only_complete))
+    const Areas *given = wanted ? &areas : NULL;
+    RUN_UNLOCKED(call, done = call.loops->sum_checks(x, columns, out, given, only_complete))
     return finish(&call, done ? Py_True : Py_False);
 }
 
