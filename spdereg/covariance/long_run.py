@@ -182,9 +182,9 @@ def choose_lags(pieces: Iterable[Floats], n: int) -> int:
     products, carry = 0.0, None
     for piece in _regrouped(pieces):
         carry = np.zeros((pilot, piece.shape[1])) if carry is None else carry
-        both = np.concatenate([carry, piece])
-        lagged = (both[pilot - lag : len(both) - lag] for lag in range(pilot + 1))
-        products = products + np.array([np.einsum("ij,ij->j", piece, x) for x in lagged])
+        both = _column_major([carry, piece])
+        lagged = [np.correlate(column, column[pilot:], "valid")[::-1] for column in both.T]
+        products = products + np.transpose(lagged)
         carry = both[len(both) - pilot :]
     gamma = np.asarray(products)
     # Negative autocorrelation makes the level small and noisy, and needs no long window.
@@ -195,25 +195,31 @@ def choose_lags(pieces: Iterable[Floats], n: int) -> int:
 
 
 def _window_sums(pieces: Iterable[Floats], lags: int) -> Iterator[Floats]:
-    """The sums over every window of lags + 1 rows that overlaps the series, over √(lags + 1).
+    """The sums over every window of lags + 1 rows that overlaps the series.
 
-    Their outer products add up to the Bartlett-weighted sum of autocovariances, at a cost that
-    does not grow with `lags`.
+    Their outer products add up to lags + 1 times the Bartlett-weighted sum of autocovariances, at
+    a cost that does not grow with `lags`.
     """
     width, carry = lags + 1, None
     for piece in _regrouped(pieces):
         carry = np.zeros((width, piece.shape[1])) if carry is None else carry
-        both = np.concatenate([carry, piece])
-        running = np.cumsum(both, axis=0)
-        yield (running[width:] - running[:-width]) / math.sqrt(width)
-        carry = both[-width:]
+        both = _column_major([carry, piece])
+        carry = both[-width:].copy()
+        running = np.cumsum(both, axis=0, out=both)
+        yield running[width:] - running[:-width]
     if carry is not None:
-        yield np.cumsum(carry[:0:-1], axis=0)[::-1] / math.sqrt(width)
+        yield np.cumsum(carry[:0:-1], axis=0)[::-1]
 
 
 def bartlett(pieces: Iterable[Floats], lags: int) -> Floats:
     """Σ_h (1 − |h|/(lags + 1)) Σ_i s_i s_(i+h)'."""
-    return np.asarray(sum(sums.T @ sums for sums in _window_sums(pieces, lags)))
+    return np.asarray(sum(sums.T @ sums for sums in _window_sums(pieces, lags)) / (lags + 1))
+
+
+def _column_major(pieces: list[Floats]) -> Floats:
+    """The pieces one below the other, with each column's numbers next to each other in memory."""
+    every = np.empty((sum(map(len, pieces)), pieces[0].shape[1]), order="F")
+    return np.concatenate(pieces, out=every)
 
 
 def _regrouped(pieces: Iterable[Floats]) -> Iterator[Floats]:
@@ -223,7 +229,7 @@ def _regrouped(pieces: Iterable[Floats]) -> Iterator[Floats]:
         waiting.append(piece)
         rows += len(piece)
         if rows >= _PIECE:
-            yield np.concatenate(waiting)
+            yield piece if len(waiting) == 1 else np.concatenate(waiting)
             waiting, rows = [], 0
     if rows:
         yield np.concatenate(waiting)

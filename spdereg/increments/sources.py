@@ -23,7 +23,7 @@ from spdereg.increments.reduction import (
     summarize,
     summarize_if_complete,
 )
-from spdereg.increments.threads import WIDE, Done, Piece, map_in_threads, thread_count
+from spdereg.increments.threads import MOST_THREADS, WIDE, Done, Piece, map_in_threads
 from spdereg.panel.containers import is_data_array, observed_cells
 from spdereg.panel.layout import file_unit
 from spdereg.panel.table import PIECE_CELLS, Table, as_table, is_in_memory
@@ -185,7 +185,7 @@ class Memory(Source):
         table = self.table
         if IS_COMPILED and self.held > 2 * PIECE_CELLS and table.is_view and plan.layout.is_view:
             # Complete rows are summed where they lie, so they need no pieces of bounded size.
-            parts = 1 if table.width >= WIDE else 2 * thread_count()
+            parts = 1 if table.width >= WIDE else MOST_THREADS
             length = min(math.ceil(len(table.times) / parts), _LONGEST_PART)
             work = partial(summarize_if_complete, plan=plan, purpose=purpose)
             found = list(takewhile(bool, self.map(work, table.cut_every(length))))

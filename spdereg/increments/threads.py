@@ -8,7 +8,7 @@ from typing import TypeVar
 import joblib
 
 WIDE = 2048  # From so many columns on, threads divide the columns in place of the rows.
-_MOST = 4  # Each holds a piece, and memory's bandwidth gives out before more would help.
+MOST_THREADS = 4  # Each holds a piece, and memory's bandwidth gives out before more help.
 
 Piece = TypeVar("Piece")
 Done = TypeVar("Done")
@@ -16,7 +16,7 @@ Done = TypeVar("Done")
 
 def thread_count() -> int:
     """How many threads to use."""
-    return min(int(joblib.cpu_count()), _MOST)
+    return min(int(joblib.cpu_count()), MOST_THREADS)
 
 
 def map_in_threads(work: Callable[[Piece], Done], pieces: Iterable[Piece]) -> Iterator[Done]:

@@ -171,47 +171,57 @@ INLINE Vector terms_at(const double *d, Term term) {
     }
 }
 
-/* Write the terms of `column`, the walk's next one. */
-static void make_terms(const Increments *x, Walk *walk, ptrdiff_t column, Term term, Vector *terms) {
+static void add_terms(const Increments *x, Walk *walk, ptrdiff_t column, Term term, double *sums) {
     const double *d = increments_of(step_to(x, walk, column));
-    const ptrdiff_t length = walk->stretch.length;
-    const Prefetch ahead = prefetch_for(x, walk->stretch, column);
-    for (ptrdiff_t t = 0; t < length; t += LANES) {
+    const Stretch s = walk->stretch;
+    const Prefetch ahead = prefetch_for(x, s, column);
+    Sum sum = {0};
+    Vector squares = {0};
+    for (ptrdiff_t t = 0; t < s.length; t += LANES) {
         request(ahead, t);
-        *terms++ = terms_at(d + t, term);
+        const Vector terms = terms_at(d + t, term);
+        add(&sum, terms, true);
+        squares += where(is_there(terms), terms * terms);
     }
+    sums[column] += total(sum.total);
+    sums[x->width + column] += number(sum.count);
+    sums[2 * x->width + column] += total(squares);
 }
 
 /* `sums` is (blocks, 3, width): the totals, the numbers of terms, and the totals of their squares,
  * over blocks of `length` increments. */
 static void sum_blocks(const Increments *x, Term term, ptrdiff_t length, double *sums) {
     Walk walk;
-    Vector terms[STRETCH / LANES];
     for (ptrdiff_t start = 0; start < x->count; start += length, sums += 3 * x->width) {
         const ptrdiff_t end = least(start + length, x->count);
         for (ptrdiff_t band = 0; band < x->width; band += band_width(x)) {
             EACH_STRETCH(s, start, end) {
                 begin_walk(&walk, s, band, least(band + band_width(x), x->width));
-                for (ptrdiff_t j = band; j < walk.end; j++) {
-                    Sum sum = {0};
-                    Vector squares = {0};
-                    make_terms(x, &walk, j, term, terms);
-                    for (ptrdiff_t i = 0; i * LANES < s.length; i++) {
-                        add(&sum, terms[i], true);
-                        squares += where(is_there(terms[i]), terms[i] * terms[i]);
-                    }
-                    sums[j] += total(sum.total);
-                    sums[x->width + j] += number(sum.count);
-                    sums[2 * x->width + j] += total(squares);
-                }
+                for (ptrdiff_t j = band; j < walk.end; j++) add_terms(x, &walk, j, term, sums);
             }
         }
     }
 }
 
-INLINE void add_weighted(const Vector *terms, Stretch s, double slope, double offset, double *sums) {
-    for (ptrdiff_t t = s.first; t < s.first + s.length; t += LANES, terms++)
-        store(sums + t, load(sums + t) + where(is_there(*terms), *terms * slope - offset));
+static void add_weighted_terms(
+    const Increments *x, Walk *walk, ptrdiff_t column, Term term, const double *weights,
+    ptrdiff_t count, double *sums
+) {
+    const double *d = increments_of(step_to(x, walk, column));
+    const Stretch s = walk->stretch;
+    Prefetch ahead = prefetch_for(x, s, column);
+    Vector terms[STRETCH / LANES];
+    ahead.step /= count; /* Each of the loops below makes its part of the requests. */
+    for (ptrdiff_t k = 0; k < count; k++, ahead.address += STRETCH * ahead.step) {
+        const double slope = weights[column * count + k];
+        const double offset = weights[(x->width + column) * count + k];
+        double *out = sums + k * (x->count + MOST_LANES) + s.first;
+        for (ptrdiff_t t = 0, i = 0; t < s.length; t += LANES, i++) {
+            request(ahead, t);
+            if (k == 0) terms[i] = terms_at(d + t, term);
+            store(out + t, load(out + t) + where(is_there(terms[i]), terms[i] * slope - offset));
+        }
+    }
 }
 
 /* For each increment, `count` sums across the columns of slope * term - offset, where the term is
@@ -220,19 +230,12 @@ INLINE void add_weighted(const Vector *terms, Stretch s, double slope, double of
 static void sum_rows(
     const Increments *x, Term term, const double *weights, ptrdiff_t count, double *sums
 ) {
-    const double *slopes = weights, *offsets = weights + x->width * count;
     Walk walk;
-    Vector terms[STRETCH / LANES];
     for (ptrdiff_t band = 0; band < x->width; band += band_width(x)) {
         EACH_STRETCH(s, 0, x->count) {
             begin_walk(&walk, s, band, least(band + band_width(x), x->width));
-            for (ptrdiff_t j = band; j < walk.end; j++) {
-                make_terms(x, &walk, j, term, terms);
-                for (ptrdiff_t k = 0; k < count; k++) {
-                    double *out = sums + k * (x->count + MOST_LANES);
-                    add_weighted(terms, s, slopes[j * count + k], offsets[j * count + k], out);
-                }
-            }
+            for (ptrdiff_t j = band; j < walk.end; j++)
+                add_weighted_terms(x, &walk, j, term, weights, count, sums);
         }
     }
 }

@@ -196,6 +196,7 @@ static PyObject *sum_rows(PyObject *module, PyObject *arguments) {
     Call call;
     const Increments *x = begin_increments(&call, instructions, parts);
     const Term term = term_of(&call, kind, power);
+    require(&call, count > 0, "count");
     const double *given = items_of(&call, weights, READ, DOUBLES, 2 * x->width * count, "weights");
     double *out = items_of(&call, sums, WRITE, DOUBLES, count * (x->count + MOST_LANES), "sums");
     RUN_UNLOCKED(call, call.loops->sum_rows(x, term, given, count, out))
