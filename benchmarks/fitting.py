@@ -1,7 +1,8 @@
-"""Time a fit against the careless one-liner and against OLS, and show how its cost grows.
+"""Time checked fits against the careless one-liner, one read of the memory, and OLS.
 
-Run ``python benchmarks/fitting.py``; it needs 4 GB. Each time is the least of several runs that
-take turns. Memory is the peak of what NumPy and Python allocate beyond the panel.
+Run ``python benchmarks/fitting.py``; it needs 8 GB. Each time is the least of several runs that
+take turns. Memory is the peak of what NumPy and Python allocate beyond the panel. The compiled
+loops allocate nothing.
 """
 
 import time
@@ -15,16 +16,22 @@ from statsmodels.regression.linear_model import OLS
 
 import spdereg
 from spdereg import LogLinearRV
+from spdereg.increments.kernel import KERNEL
+from spdereg.increments.threads import thread_count
+
+RUNS = 9
+MISSING_SHARE = 0.0002
 
 
 def least(works, runs):
-    times = np.empty((runs, len(works)))
-    for run in range(runs):
-        for i, work in enumerate(works):
+    """For a dict of functions, the dict of their least times."""
+    times = dict.fromkeys(works, np.inf)
+    for _ in range(runs):
+        for name, work in works.items():
             start = time.perf_counter()
             work()
-            times[run, i] = time.perf_counter() - start
-    return times.min(axis=0)
+            times[name] = min(times[name], time.perf_counter() - start)
+    return times
 
 
 def peak(work):
@@ -43,62 +50,83 @@ def one_liner(x):
     return (np.diff(x, axis=0) ** 2).sum(axis=0)
 
 
-def large():
-    y = np.arange(1, 101) / 101
-    rows = np.ascontiguousarray(spdereg.simulate(spdereg.SPDE(theta1=1), 10**6, y, T=10, rng=0))
-    print(
-        "| 10⁶ × 100 | `x.sum(axis=0)` | one-liner | `check=False` | with checks | extra memory |"
-    )
-    print("|---|---|---|---|---|---|")
-    for name in ("row-major", "column-major", "DataFrame"):
-        x = rows if name == "row-major" else np.asfortranarray(rows)
-        panel = pd.DataFrame(x, columns=y, copy=False) if name == "DataFrame" else x
-        checked = partial(fit, panel, y)
-        works = (
-            partial(x.sum, axis=0),
-            partial(one_liner, x),
-            partial(checked, check=False),
-            checked,
-        )
-        read, naive, *ours = least(works, 5)
-        cells = [f"{t:.2f} s: {t / naive:.2f} × one-liner, {t / read:.1f} × sum" for t in ours]
-        memory = peak(checked) / x.nbytes
-        print(f"| {name} | {read:.2f} s | {naive:.2f} s | {' | '.join(cells)} | {memory:.1%} |")
+def grid(m):
+    return np.arange(1, m + 1) / (m + 1)
+
+
+def simulated(n, m):
+    panel = spdereg.simulate(spdereg.SPDE(theta1=1), n, grid(m), T=n / 10**5, rng=0)
+    return np.ascontiguousarray(panel)
+
+
+def as_frame(x):
+    seconds = pd.date_range("2020-01-01", periods=len(x), freq="s")
+    return pd.DataFrame(x, seconds, grid(x.shape[1]), copy=False)
+
+
+def heading(*names):
+    print(f"\n| {' | '.join(names)} |\n|{'---|' * len(names)}")
+
+
+def large(complete):
+    holed = complete.copy()
+    holed[np.random.default_rng(0).random(holed.shape) < MISSING_SHARE] = np.nan
+    heading("10⁶ × 100", "work", "time", "× one-liner", "× sum", "extra memory")
+    for layout in ("row-major", "column-major", "DataFrame"):
+        arrays = [
+            np.asarray(x, order="C" if layout == "row-major" else "F") for x in (complete, holed)
+        ]
+        panel, with_holes = map(as_frame, arrays) if layout == "DataFrame" else arrays
+        y = None if layout == "DataFrame" else grid(100)
+        works = {
+            "sum": partial(arrays[0].sum, axis=0),
+            "one-liner": partial(one_liner, arrays[0]),
+            "checked fit": partial(fit, panel, y),
+            "with missing cells": partial(fit, with_holes, y),
+            "with HAC": partial(fit, panel, y, cov_type="HAC"),
+        }
+        times = least(works, RUNS)
+        for name, seconds in times.items():
+            print(
+                f"| {layout if name == 'sum' else ''} | {name} | {seconds:.3f} s "
+                f"| {seconds / times['one-liner']:.2f} | {seconds / times['sum']:.1f} "
+                f"| {peak(works[name]) / complete.nbytes:.1%} |"
+            )
+
+
+def shapes(usual):
+    panels = {"10⁶ × 100": usual, "10⁷ × 10": simulated(10**7, 10)}
+    panels["5000 × 20,000"] = simulated(5000, 20_000)
+    heading("checked fit", "order", "ns per cell", "× 10⁶ × 100", "extra memory")
+    for layout, order in ("row-major", "C"), ("column-major", "F"):
+        panels = {name: np.asarray(x, order=order) for name, x in panels.items()}
+        works = {name: partial(fit, x, grid(x.shape[1])) for name, x in panels.items()}
+        costs = {name: 1e9 * t / panels[name].size for name, t in least(works, RUNS).items()}
+        for name, cost in costs.items():
+            print(
+                f"| {name} | {layout} | {cost:.2f} | {cost / costs['10⁶ × 100']:.2f} "
+                f"| {peak(works[name]) / panels[name].nbytes:.1%} |"
+            )
 
 
 def small():
-    y = np.linspace(0.05, 0.95, 11)
-    panel = spdereg.simulate(spdereg.SPDE(theta1=1), 1000, y, rng=0)
-    model = LogLinearRV(panel)
+    panel = spdereg.simulate(spdereg.SPDE(theta1=1), 1000, np.linspace(0.05, 0.95, 11), rng=0)
+    model, baseline = LogLinearRV(panel), "`OLS(...).fit().bse` on the 11 points"
     works = {
-        "`OLS(...).fit().bse` on the 11 points": lambda: OLS(model.endog, model.exog).fit().bse,
+        baseline: lambda: OLS(model.endog, model.exog).fit().bse,
         "fit and `bse`, `check=False`": partial(fit, panel, check=False),
         "the same with checks": partial(fit, panel),
     }
-    times = least(list(works.values()), 500)
-    print("\n| n = 1000, m = 11 | time | × OLS |\n|---|---|---|")
-    for name, seconds in zip(works, times, strict=True):
-        print(f"| {name} | {1000 * seconds:.2f} ms | {seconds / times[0]:.1f} |")
-
-
-def growth():
-    print("\n| checked fit, from → to (n × m) | covariance | time | × | memory | × |")
-    print("|---|---|---|---|---|---|")
-    rng = np.random.default_rng(0)
-    for shapes in [((50_000, 100), (500_000, 100)), ((2000, 2000), (2000, 20_000))]:
-        panels = [rng.standard_normal(shape).cumsum(axis=0) for shape in shapes]
-        for cov_type in ("known", "HAC"):
-            works = [partial(fit, x, np.arange(x.shape[1]), cov_type=cov_type) for x in panels]
-            times, sizes = least(works, 3), [peak(work) / 1e6 for work in works]
-            label = " → ".join(f"{n} × {m}" for n, m in shapes)
-            print(
-                f"| {label} | {cov_type} | {times[1]:.2f} s | {times[1] / times[0]:.1f} "
-                f"| {sizes[1]:.0f} MB | {sizes[1] / sizes[0]:.1f} |"
-            )
+    times = least(works, 1000)
+    heading("n = 1000, m = 11", "time", "× OLS")
+    for name, seconds in times.items():
+        print(f"| {name} | {1000 * seconds:.2f} ms | {seconds / times[baseline]:.1f} |")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", spdereg.SPDERegWarning)
-    large()
+    print(f"{KERNEL.description}; threads: {thread_count()}")
+    usual = simulated(10**6, 100)
+    large(usual)
+    shapes(usual)
     small()
-    growth()

@@ -1,12 +1,11 @@
-"""Time the study behind the paper's figures 2 to 5, against a plain loop that does the same.
+"""Time the study behind the paper's figures 2 to 5, against its samples and a plain loop.
 
 Run ``python benchmarks/monte_carlo.py``. The study has two values of κ, 1000 replications each and
-three estimators, at n = 1000 and m = 11. Times are those of the wall clock, for one run.
+three estimators, at n = 1000 and m = 11. Each time is the least of three runs that take turns.
 """
 
-import time
-
 import numpy as np
+from fitting import heading, least
 
 import spdereg
 from spdereg import KnownVolCurvature, LogLinearRV, TrabsMEstimator
@@ -31,12 +30,12 @@ def plain_loop():
                 model.fit(check=False).natural.conf_int()
 
 
-def study(jobs, replications=REPLICATIONS):
+def study(jobs):
     for spde in SPDES:
         spdereg.monte_carlo(
             spde,
             ESTIMATORS,
-            replications=replications,
+            replications=REPLICATIONS,
             rng=0,
             n_jobs=jobs,
             progress=False,
@@ -45,23 +44,20 @@ def study(jobs, replications=REPLICATIONS):
 
 
 def main():
-    cases = {
-        "a plain loop over `simulate` and the fits": plain_loop,
-        "its samples alone": samples_only,
+    works = {
+        "the samples alone": samples_only,
         "`monte_carlo`, one process": lambda: study(1),
-        "`monte_carlo`, two processes, with their start": lambda: study(2),
         "`monte_carlo`, two processes, already started": lambda: study(2),
+        "a plain loop over `simulate` and the fits": plain_loop,
     }
-    study(1, replications=2)
-    print("| 2 × 1000 replications, 3 estimators | seconds | ms a replication | to the loop |")
-    print("|---|---|---|---|")
-    times = []
-    for name, case in cases.items():
-        start = time.perf_counter()
-        case()
-        times.append(time.perf_counter() - start)
-        each = 1000 * times[-1] / (len(SPDES) * REPLICATIONS)
-        print(f"| {name} | {times[-1]:.1f} | {each:.2f} | {times[-1] / times[0]:.2f} |", flush=True)
+    times = least(works, 3)
+    heading("2 × 1000 replications, 3 estimators", "seconds", "ms per replication", "× samples")
+    for name, seconds in times.items():
+        each, ratio = (
+            1000 * seconds / (len(SPDES) * REPLICATIONS),
+            seconds / times["the samples alone"],
+        )
+        print(f"| {name} | {seconds:.1f} | {each:.2f} | {ratio:.2f} |")
 
 
 if __name__ == "__main__":

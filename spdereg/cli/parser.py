@@ -9,7 +9,6 @@ from typing import Any, NoReturn, TypeAlias
 from spdereg import __version__
 from spdereg.cli import convert
 from spdereg.errors import InputError
-from spdereg.increments.kernel import KERNEL
 
 MODELS = {
     "log-linear": "LogLinearRV",
@@ -227,6 +226,14 @@ def _add_simulation(simulate: argparse.ArgumentParser) -> None:
     add("-o", "--output", metavar="OUT", help=".csv, .csv.gz or .parquet; default: standard output")
 
 
+class _ShowVersion(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> NoReturn:
+        from spdereg.increments.kernel import KERNEL
+
+        print(f"spdereg {__version__} ({KERNEL.description})")
+        parser.exit()
+
+
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of the whole command line."""
     parser = _Parser(
@@ -234,8 +241,9 @@ def build_parser() -> argparse.ArgumentParser:
         description="Estimate parabolic SPDEs from a panel of times and positions.",
         epilog=_EXAMPLES,
     )
-    version = f"spdereg {__version__} ({KERNEL.description})"
-    parser.add_argument("--version", action="version", version=version)
+    parser.add_argument(
+        "--version", action=_ShowVersion, nargs=0, help="show the version and the kernel, and exit"
+    )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(

@@ -315,7 +315,9 @@ def summarize_if_complete(table: Table, plan: Plan, purpose: Purpose) -> ChunkSu
         return None
     rows = _used_columns(table, plan)
     sums = sum_terms(rows, None, plan, purpose != "estimate", only_complete=True)
-    return sums and _summary(table, plan, purpose, ObservedRows.complete(rows), None, sums)
+    if sums is None:
+        return None
+    return _summary(table, plan, purpose, ObservedRows.complete(rows), None, sums)
 
 
 def _summary(

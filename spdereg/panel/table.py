@@ -68,7 +68,7 @@ class Table:
     def is_view(self) -> bool:
         """Whether `rows` copies nothing."""
         plain = type(self.data) in (np.ndarray, np.memmap)
-        return plain and self.order is None and self.data.dtype == float
+        return plain and self.order is None and np.asarray(self.data).dtype == float
 
     def rows(self) -> Rows:
         """All rows as float64."""

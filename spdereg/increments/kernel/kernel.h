@@ -8,7 +8,7 @@
 #error "The loops need the vector types of GCC or Clang."
 #endif
 
-enum { KEPT = 12 };     /* the largest increments that are remembered for each column */
+enum { KEPT = 12 };      /* the largest increments that are remembered for each column */
 enum { MOST_LANES = 4 }; /* the doubles in the widest vector */
 
 /* The orders of these three are those of compiled.py. */
@@ -57,7 +57,7 @@ typedef struct {
     bool (*sum_checks)(const Increments *, Columns, CheckSums, const Areas *, bool only_complete);
     void (*sum_blocks)(const Increments *, Term, ptrdiff_t length, double *sums);
     void (*sum_products)(const Increments *, const int64_t *pairs, ptrdiff_t count, double *sums);
-    void (*sum_rows)(const Increments *, Term, const double *weights, ptrdiff_t count, double *sums);
+    void (*sum_rows)(const Increments *, Term, const double *weights, ptrdiff_t count, double *);
     bool (*count_missing)(const Increments *, int64_t *in_rows, int64_t *in_columns);
 } Loops;
 

@@ -9,7 +9,7 @@
 
 /* The sums of the checks */
 
-/* Enter those increments of a run that exceed the smallest one kept. Of equals the earlier stays. */
+/* Enter the increments of a run that exceed the smallest one kept. Of equals the earlier stays. */
 static void keep_largest(const double *d, Stretch s, double *kept_sizes, double *kept_numbers) {
     enum { VECTORS = KEPT / LANES, BATCH = 32 };
     Vector sizes[VECTORS], numbers[VECTORS];
@@ -26,7 +26,8 @@ static void keep_largest(const double *d, Stretch s, double *kept_sizes, double 
             for (int k = VECTORS - 1; k >= 0; k--) { /* Those below it move down by one. */
                 const Vector above = shifted(k ? sizes[k - 1] : repeated(INFINITY), sizes[k]);
                 const Vector its_number = shifted(numbers[k ? k - 1 : 0], numbers[k]);
-                numbers[k] = choose(size > above, its_number, choose(size > sizes[k], number, numbers[k]));
+                numbers[k] = choose(size > sizes[k], number, numbers[k]);
+                numbers[k] = choose(size > above, its_number, numbers[k]);
                 sizes[k] = larger(smaller(size, above), sizes[k]);
             }
         }
@@ -242,7 +243,7 @@ static void sum_rows(
 
 /* Missing cells */
 
-/* Count the NaN in each row and column, in the order of memory. Returns whether a cell is infinite. */
+/* Count the NaN in each row and column, in memory order. Returns whether a cell is infinite. */
 static bool count_missing(const Increments *x, int64_t *in_rows, int64_t *in_columns) {
     const bool by_rows = is_row_major(x);
     const ptrdiff_t lines = by_rows ? x->count + 1 : x->width;

@@ -32,7 +32,9 @@ static void require(Call *call, bool condition, const char *name) {
 }
 
 /* A view of 8-byte items whose format character is among `formats`, or NULL. */
-static Py_buffer *view_of(Call *call, PyObject *array, int flags, const char *formats, const char *name) {
+static Py_buffer *view_of(
+    Call *call, PyObject *array, int flags, const char *formats, const char *name
+) {
     Py_buffer *view = &call->views[call->held];
     if (call->failed || PyObject_GetBuffer(array, view, flags | PyBUF_FORMAT) < 0) {
         call->failed = true;
@@ -68,7 +70,8 @@ static void begin(Call *call, const char *instructions, PyObject *values) {
     require(call, view && view->ndim == 2 && view->shape[1] > 0, "values");
     if (call->failed) return;
     call->increments = (Increments){
-        view->buf, view->strides[0], view->strides[1], view->shape[0] - 1, view->shape[1], NULL, NULL
+        view->buf, view->strides[0], view->strides[1], view->shape[0] - 1, view->shape[1],
+        .factors = NULL, .scales = NULL,
     };
 }
 
@@ -78,7 +81,8 @@ static Increments *begin_increments(Call *call, const char *instructions, PyObje
     begin(call, instructions, parts[0]);
     if (x->count < 0) x->count = 0;
     x->factors = items_of(call, parts[1], READ, DOUBLES, x->width, "factors");
-    if (parts[2] != Py_None) x->scales = items_of(call, parts[2], READ, DOUBLES, x->count, "scales");
+    if (parts[2] != Py_None)
+        x->scales = items_of(call, parts[2], READ, DOUBLES, x->count, "scales");
     return x;
 }
 
@@ -152,8 +156,8 @@ static PyObject *sum_blocks(PyObject *module, PyObject *arguments) {
     double power;
     Py_ssize_t length;
     if (!PyArg_ParseTuple(
-            arguments, "s(OOO)(id)nO", &instructions, &parts[0], &parts[1], &parts[2], &kind, &power,
-            &length, &sums))
+            arguments, "s(OOO)(id)nO", &instructions, &parts[0], &parts[1], &parts[2], &kind,
+            &power, &length, &sums))
         return NULL;
     Call call;
     const Increments *x = begin_increments(&call, instructions, parts);
@@ -190,8 +194,8 @@ static PyObject *sum_rows(PyObject *module, PyObject *arguments) {
     int kind, count;
     double power;
     if (!PyArg_ParseTuple(
-            arguments, "s(OOO)(id)OiO", &instructions, &parts[0], &parts[1], &parts[2], &kind, &power,
-            &weights, &count, &sums))
+            arguments, "s(OOO)(id)OiO", &instructions, &parts[0], &parts[1], &parts[2], &kind,
+            &power, &weights, &count, &sums))
         return NULL;
     Call call;
     const Increments *x = begin_increments(&call, instructions, parts);
