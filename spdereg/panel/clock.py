@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from spdereg.arrays import Bools, Floats, Ints
 from spdereg.panel.times import TimeAxis, Times, are_consecutive, spacings
@@ -38,7 +37,7 @@ class Spacings:
             return cls(np.empty(0, np.int64), np.empty(0), np.empty(0), 0.0)
         weekend = 0.0
         if axis.kind == "date":
-            off = np.asarray(pd.DatetimeIndex(axis.index(times)).day_of_week >= 5)
+            off = axis.on_weekend(times)
             pairs = slice(None) if usable is None else usable
             weekend = (
                 float(np.count_nonzero(off[:-1][pairs]) + np.count_nonzero(off[1:][pairs])) / 2

@@ -77,6 +77,14 @@ class TimeAxis:
         dates = pd.DatetimeIndex(times.view(f"M8[{self.unit}]"))
         return dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone)
 
+    def on_weekend(self, dates: Times) -> Bools:
+        """Whether each of these dates is a Saturday or Sunday, in local time."""
+        if self.zone is not None:
+            dates = pd.DatetimeIndex(self.index(dates)).tz_localize(None).to_numpy().view(np.int64)
+        day = int(self.day)
+        since_thursday = dates % (7 * day)  # the weekday of 1970-01-01
+        return np.asarray((since_thursday >= 2 * day) & (since_thursday < 4 * day))
+
     def text(self, time: float) -> str:
         """One time, as short as it can be written."""
         return self.label_text(self.index([time])[0])

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from spdereg import InputError, KnownVolCurvature, LogLinearRV, SPDERegWarning, realized
+from spdereg.panel.times import read_times
 
 
 def on(times):
@@ -137,3 +138,11 @@ def test_the_warning_names_the_costliest_columns():
     panel.iloc[:30, 2] = panel.iloc[50, 0] = np.nan
     with pytest.warns(SPDERegWarning, match=r"32 of 99.* 4 \(30\), 1 \(1\)"):
         LogLinearRV(panel)
+
+
+@pytest.mark.parametrize("zone", [None, "Pacific/Auckland", "America/Havana"])
+@pytest.mark.parametrize("year", ["1901", "1969-12-20", "2024"])
+def test_weekends_are_those_of_pandas(zone, year):
+    dates = pd.date_range(year, periods=20_000, freq="30min", tz=zone)
+    times, axis = read_times(dates)
+    assert (axis.on_weekend(times) == (dates.day_of_week >= 5)).all()
