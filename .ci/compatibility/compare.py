@@ -13,6 +13,7 @@ import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
@@ -109,7 +110,9 @@ def main():
     parser.add_argument("--cache", type=Path, help="keep the release's side in this folder")
     parser.add_argument("--only", choices=["fresh", "stored"], help="skip the other half")
     parser.add_argument("--show", type=int, default=40, help="the most differences to print")
+    parser.add_argument("--installed", action="store_true", help="in place of the checkout's code")
     arguments = parser.parse_args()
+    today = Path(sysconfig.get_path("platlib")) if arguments.installed else CHECKOUT
     old, new = {}, {}
     with tempfile.TemporaryDirectory() as temporary, ThreadPoolExecutor(1) as pool:
         work = Path(temporary).resolve()
@@ -117,12 +120,12 @@ def main():
         folder.parent.mkdir(parents=True, exist_ok=True)
         released = pool.submit(release_side, folder, "store")
         if arguments.only != "stored":
-            new |= recorded(CHECKOUT, "fresh", work, work / "fresh")
+            new |= recorded(today, "fresh", work, work / "fresh")
             old |= released.result()
         if arguments.only != "fresh":
             released.result()
             released = pool.submit(release_side, folder, "open")
-            new |= recorded(CHECKOUT, "open", folder, work / "open")
+            new |= recorded(today, "open", folder, work / "open")
             old |= released.result()
     found = differences(old, new)
     excused = {pattern: {key for key in found if re.search(pattern, key)} for pattern in CORRECTED}

@@ -1,0 +1,98 @@
+"""The paths of large panels in memory, taken by small ones, against the plain path."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from spdereg import InputError, LogLinearRV, realized
+from spdereg.increments import first_pass, sources, threads
+from spdereg.increments.kernel import IS_COMPILED
+from spdereg.increments.statistics import PanelKeywords, sample_of
+from spdereg.panel import table
+
+pytestmark = pytest.mark.filterwarnings("ignore::spdereg.SPDERegWarning")
+POSITIONS = np.arange(1, 10) / 10
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """A function after whose call 27,000 cells are a large panel, shared by three threads."""
+
+    def as_if_large(wide=False):
+        monkeypatch.setattr(first_pass, "_HEAD_CELLS", 900)
+        monkeypatch.setattr(first_pass, "_FEW_CELLS", 200)
+        monkeypatch.setattr(sources, "_COPIED_CELLS", 0)
+        monkeypatch.setattr(threads.joblib, "cpu_count", lambda: 3)
+        for module in (table, sources, first_pass):
+            monkeypatch.setattr(module, "PIECE_CELLS", 4000)
+        if wide and IS_COMPILED:
+            monkeypatch.setattr(sources, "WIDE", 6)
+            monkeypatch.setattr("spdereg.increments.kernel.compiled.WIDE", 6)
+
+    return as_if_large
+
+
+def assert_same_fit(found, expected):
+    assert (found.n_increments, found.dt) == (expected.n_increments, pytest.approx(expected.dt))
+    assert_allclose([*found.params, *found.bse], [*expected.params, *expected.bse], rtol=1e-11)
+    checks = found.diagnostics(), expected.diagnostics()
+    assert_allclose(*(c.to_frame().value for c in checks), rtol=1e-9)
+    pd.testing.assert_frame_equal(checks[0].spikes, checks[1].spikes)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("fault", ["none", "a late hole", "a late gap", "a change of scale"])
+def test_complete_parts_and_late_faults(draw, as_if_large, wide, order, fault):
+    values = np.array(draw(n=3000, m=9), order=order)
+    values[[750, 751, 1502], [2, 5, 8]] += 3  # spikes at the borders of the parts
+    index = np.arange(3001)
+    if fault == "a late hole":
+        values[-2, 8] = np.nan
+    elif fault == "a late gap":
+        index[-5:] += 3
+    elif fault == "a change of scale":
+        values[2000:] *= 1e120
+    panel = pd.DataFrame(values, index, POSITIONS, copy=False)
+    expected = LogLinearRV(panel).fit("HAC")
+    expected.diagnostics()
+    as_if_large(wide)
+    assert_same_fit(LogLinearRV(panel).fit("HAC"), expected)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_late_infinite_cell_is_named(draw, as_if_large, wide):
+    panel = draw(n=3000, m=9).set_axis(POSITIONS, axis=1).reset_index(drop=True)
+    panel.iloc[2990, 7] = np.inf
+    as_if_large(wide)
+    with pytest.raises(InputError, match=r"Column 0\.8 is infinite in row 2990"):
+        LogLinearRV(panel)
+
+
+def test_columns_that_are_zero_in_the_first_rows_alone_are_no_boundaries(draw, as_if_large):
+    values = np.array(draw(n=3000, m=9))
+    values[:100, [0, -1]] = 0
+    always = np.where(np.isin(np.arange(9), [0, 8]), 0.0, values)
+    as_if_large()
+    assert len(realized(values, positions=POSITIONS).to_frame()) == 9
+    assert len(realized(always, positions=POSITIONS).to_frame()) == 7
+
+
+def test_the_largest_increments_survive_merging(draw, as_if_large):
+    values = np.array(draw(n=3000, m=9))
+    as_if_large()
+    extremes = sample_of(values, PanelKeywords(positions=POSITIONS)).details.extremes
+    expected = -np.sort(-np.abs(np.diff(values, axis=0)), axis=0)[:12]
+    assert_array_equal(np.abs(extremes.size).reshape(9, 12).T, expected)
+
+
+def test_available_cells_use_every_pair_of_rows_that_shares_a_column():
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((2000, 4)).cumsum(axis=0)
+    absent = rng.random(values.shape) < 0.6
+    absent[np.arange(2000), rng.integers(0, 4, 2000)] = False  # No row is empty.
+    values[absent] = np.nan
+    shared = ~np.isnan(np.diff(values, axis=0)).all(axis=1)
+    stats = realized(values, positions=POSITIONS[:4], missing="available")
+    assert stats.n_increments == shared.sum() < 1999
