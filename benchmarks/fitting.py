@@ -1,10 +1,11 @@
 """Time checked fits against the careless one-liner, one read of the memory, and OLS.
 
-Run ``python benchmarks/fitting.py``; it needs 8 GB. Each time is the least of several runs that
-take turns. Memory is the peak of what NumPy and Python allocate beyond the panel. The compiled
-loops allocate nothing.
+Run ``python benchmarks/fitting.py [large shapes small] [--runs 9]``; it needs 8 GB. Each time is
+the least of several runs that take turns. Memory is the peak of what NumPy and Python allocate
+beyond the panel. The compiled loops allocate nothing.
 """
 
+import argparse
 import time
 import tracemalloc
 import warnings
@@ -19,7 +20,6 @@ from spdereg import LogLinearRV
 from spdereg.increments.kernel import KERNEL
 from spdereg.increments.threads import thread_count
 
-RUNS = 9
 MISSING_SHARE = 0.0002
 
 
@@ -68,7 +68,8 @@ def heading(*names):
     print(f"\n| {' | '.join(names)} |\n|{'---|' * len(names)}")
 
 
-def large(complete):
+def large(runs):
+    complete = simulated(10**6, 100)
     holed = complete.copy()
     holed[np.random.default_rng(0).random(holed.shape) < MISSING_SHARE] = np.nan
     heading("10⁶ × 100", "work", "time", "× one-liner", "× sum", "extra memory")
@@ -85,7 +86,7 @@ def large(complete):
             "with missing cells": partial(fit, with_holes, y),
             "with HAC": partial(fit, panel, y, cov_type="HAC"),
         }
-        times = least(works, RUNS)
+        times = least(works, runs)
         for name, seconds in times.items():
             print(
                 f"| {layout if name == 'sum' else ''} | {name} | {seconds:.3f} s "
@@ -94,14 +95,14 @@ def large(complete):
             )
 
 
-def shapes(usual):
-    panels = {"10⁶ × 100": usual, "10⁷ × 10": simulated(10**7, 10)}
+def shapes(runs):
+    panels = {"10⁶ × 100": simulated(10**6, 100), "10⁷ × 10": simulated(10**7, 10)}
     panels["5000 × 20,000"] = simulated(5000, 20_000)
     heading("checked fit", "order", "ns per cell", "× 10⁶ × 100", "extra memory")
     for layout, order in ("row-major", "C"), ("column-major", "F"):
         panels = {name: np.asarray(x, order=order) for name, x in panels.items()}
         works = {name: partial(fit, x, grid(x.shape[1])) for name, x in panels.items()}
-        costs = {name: 1e9 * t / panels[name].size for name, t in least(works, RUNS).items()}
+        costs = {name: 1e9 * t / panels[name].size for name, t in least(works, runs).items()}
         for name, cost in costs.items():
             print(
                 f"| {name} | {layout} | {cost:.2f} | {cost / costs['10⁶ × 100']:.2f} "
@@ -109,7 +110,7 @@ def shapes(usual):
             )
 
 
-def small():
+def small(runs):
     panel = spdereg.simulate(spdereg.SPDE(theta1=1), 1000, np.linspace(0.05, 0.95, 11), rng=0)
     model, baseline = LogLinearRV(panel), "`OLS(...).fit().bse` on the 11 points"
     works = {
@@ -117,16 +118,23 @@ def small():
         "fit and `bse`, `check=False`": partial(fit, panel, check=False),
         "the same with checks": partial(fit, panel),
     }
-    times = least(works, 1000)
+    times = least(works, 100 * runs)
     heading("n = 1000, m = 11", "time", "× OLS")
     for name, seconds in times.items():
         print(f"| {name} | {1000 * seconds:.2f} ms | {seconds / times[baseline]:.1f} |")
 
 
-if __name__ == "__main__":
+def main():
+    parts = {part.__name__: part for part in (large, shapes, small)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=f"of {', '.join(parts)}")
+    parser.add_argument("--runs", type=int, default=9)
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore", spdereg.SPDERegWarning)
     print(f"{KERNEL.description}; threads: {thread_count()}")
-    usual = simulated(10**6, 100)
-    large(usual)
-    shapes(usual)
-    small()
+    for name in arguments.parts:
+        parts[name](arguments.runs)
+
+
+if __name__ == "__main__":
+    main()

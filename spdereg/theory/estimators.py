@@ -248,6 +248,8 @@ def lack_of_fit_statistic(response: Floats, design: Floats) -> tuple[float, int]
 
     The rows of `response` and `design` come divided by their standard deviations, √(Γπ/n_j).
     """
+    sizes = np.abs(design).max(axis=0)  # A term in small units must not pass for zero.
+    design = design / np.where(sizes > 0, sizes, 1)
     coefficients, _, rank, _ = np.linalg.lstsq(design, response, rcond=None)
     residuals = response - design @ coefficients
     return float(residuals @ residuals), int(len(design) - rank)
