@@ -3,7 +3,8 @@
 A class that users hold is `Pickled` today. When such a pickle calls its ``__setstate__``,
 `upgraded` turns the release's attributes into the plain state of version 1. Objects of any other
 class only carry attributes to it: they are read through `vars`, and never used. Such a class must
-therefore keep its module and name, or else its whole module must be gone and listed in `_GONE`.
+therefore keep its module and name, leave a `StandIn` there, or else its whole module must be gone
+and listed in `_GONE`.
 """
 
 import math
@@ -62,7 +63,7 @@ _DATA_ATTRIBUTES = (
 )
 
 
-class _StandIn:
+class StandIn:
     """The attributes of an object whose class no longer exists."""
 
 
@@ -85,7 +86,7 @@ class GoneModules:
             if not name.removeprefix("_")[:1].isupper():
                 raise AttributeError(f"{module.__name__} exists only to open old pickles.")
             kind = _MOVED.get(f"{module.__name__.removeprefix('spdereg.')}.{name}")
-            return _StandIn if kind is None else self._class_of(kind)
+            return StandIn if kind is None else self._class_of(kind)
 
         vars(module)["__getattr__"] = named
 

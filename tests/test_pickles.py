@@ -130,6 +130,11 @@ def test_stand_ins_are_only_for_modules_that_are_gone():
         from spdereg.results.tables import csv_text  # noqa: F401
 
 
+def test_the_sums_of_the_release_are_found_where_its_pickles_look():
+    old = b"cspdereg.increments.kernel\nSums\n)\x81}Vexponent\nK\x07sb."
+    assert vars(pickle.loads(old)) == {"exponent": 7}
+
+
 def test_a_pickle_of_the_release_opens_in_a_fresh_process():
     """The release's pickle of a one-cell table, from a module that is gone."""
     old = b"cspdereg.results.tables\nTable\n(((Vkappa\nllNtR."

@@ -248,7 +248,9 @@ class LinearResults(RVResults, RegressionResults):  # type: ignore[misc]
 
     def _contains(self, other: "LinearResults") -> bool:
         own, inner = self.model.data.design, other.model.data.design
-        same_data = np.array_equal(other._data.log_v, self._data.log_v)  # noqa: SLF001
+        ours, theirs = self._data.log_v, other._data.log_v  # noqa: SLF001
+        # The last digits depend on the kernel, and on how the rows were chunked.
+        same_data = ours.shape == theirs.shape and np.abs(ours - theirs).max() <= 1e-10
         if inner.shape[1] >= own.shape[1] or not same_data:
             return False
         wanted = np.column_stack([inner, np.full(len(own), other._offset - self._offset)])  # noqa: SLF001

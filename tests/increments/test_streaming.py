@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from spdereg import InputError, LogLinearRV, from_json, realized
+from spdereg import InputError, KnownVolCurvature, LogLinearRV, from_json, realized
 from spdereg.increments import first_pass, sources, statistics
 from spdereg.increments.statistics import PanelKeywords, sample_of
 from spdereg.increments.storage import sample_from_state, sample_state
@@ -247,3 +247,12 @@ def test_a_state_keeps_the_sums_of_a_second_pass(panel, monkeypatch):
     assert_allclose(before.details.totals["quartic"], expected)
     after = sample_from_state(sample_state(before) | {"source": None})
     assert_allclose(after.details.totals["quartic"], expected)
+
+
+def test_nested_fits_are_compared_however_their_rows_were_summed(panel):
+    free, restricted = LogLinearRV(panel).fit(), KnownVolCurvature(panel, 1).fit()
+    chunked = KnownVolCurvature(realized(split(panel, [7, 333, 700])), 1).fit()
+    assert_allclose(free.compare_lr_test(chunked), free.compare_lr_test(restricted), rtol=1e-9)
+    for other in panel * (1 + 1e-8), panel.iloc[:, 1:]:
+        with pytest.raises(InputError, match="same panel"):
+            free.compare_lr_test(KnownVolCurvature(other, 1).fit(check=False))
