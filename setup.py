@@ -5,6 +5,7 @@ from glob import glob
 from setuptools import Extension, setup
 
 FOLDER = "spdereg/increments/kernel"
+KEEP_NAN = "-fno-fast-math"  # whatever the user's CFLAGS say
 
 setup(
     ext_modules=[
@@ -12,7 +13,8 @@ setup(
             "spdereg.increments.kernel._loops",
             sources=sorted(glob(f"{FOLDER}/*.c")),
             depends=sorted(glob(f"{FOLDER}/*.h")),
-            extra_compile_args=["-O3"],
+            extra_compile_args=["-O3", KEEP_NAN],
+            extra_link_args=[KEEP_NAN],
             optional=True,
         )
     ]

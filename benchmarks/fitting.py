@@ -1,6 +1,6 @@
 """Time checked fits against the careless one-liner, one read of the memory, and OLS.
 
-Run ``python benchmarks/fitting.py [large shapes small] [--runs 9]``; it needs 8 GB. Each time is
+Run ``python benchmarks/fitting.py [large shapes small] [--runs 9]``; it needs 10 GB. Each time is
 the least of several runs that take turns. Memory is the peak of what NumPy and Python allocate
 beyond the panel. The compiled loops allocate nothing.
 """
@@ -70,14 +70,16 @@ def heading(*names):
 
 def large(runs):
     complete = simulated(10**6, 100)
-    holed = complete.copy()
-    holed[np.random.default_rng(0).random(holed.shape) < MISSING_SHARE] = np.nan
+    holed, gappy, rng = complete.copy(), complete.copy(), np.random.default_rng(0)
+    holed[rng.random(holed.shape) < MISSING_SHARE] = np.nan
+    gappy[rng.random(len(gappy)) < MISSING_SHARE] = np.nan
     heading("10⁶ × 100", "work", "time", "× one-liner", "× sum", "extra memory")
     for layout in ("row-major", "column-major", "DataFrame"):
         arrays = [
-            np.asarray(x, order="C" if layout == "row-major" else "F") for x in (complete, holed)
+            np.asarray(x, order="C" if layout == "row-major" else "F")
+            for x in (complete, holed, gappy)
         ]
-        panel, with_holes = map(as_frame, arrays) if layout == "DataFrame" else arrays
+        panel, with_holes, with_gaps = map(as_frame, arrays) if layout == "DataFrame" else arrays
         y = None if layout == "DataFrame" else grid(100)
         works = {
             "sum": partial(arrays[0].sum, axis=0),
@@ -85,6 +87,8 @@ def large(runs):
             "checked fit": partial(fit, panel, y),
             "with missing cells": partial(fit, with_holes, y),
             "with HAC": partial(fit, panel, y, cov_type="HAC"),
+            "with empty rows": partial(fit, with_gaps, y),
+            "with missing cells and HAC": partial(fit, with_holes, y, cov_type="HAC"),
         }
         times = least(works, runs)
         for name, seconds in times.items():

@@ -92,7 +92,10 @@ def _lay_out(table: Table, options: PanelOptions) -> Layout:
 def _first_rows(
     table: Table, options: PanelOptions, layout: Layout | None
 ) -> tuple[Table, Layout | None]:
-    """A few rows and their layout. If they may have zero boundaries: more rows, to make sure."""
+    """A few rows and their layout; or more rows, where a few cannot settle the zero boundaries.
+
+    That is so if a column is zero in them, or missing throughout.
+    """
     few = table.cut(0, max(_FEW_CELLS // table.width, _HEAD_ROWS))
     if layout is None and np.nan_to_num(few.rows().values).any(axis=0).all():
         layout = _lay_out(few, options)

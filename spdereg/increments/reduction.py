@@ -126,10 +126,10 @@ def drop_empty_rows(rows: Rows, plan: Plan) -> ObservedRows:
         raise InputError(
             f"{where} Pass ", Option("missing", "drop"), ' or "available" to work around it.'
         )
-    observed = in_rows < len(in_columns)
-    empty = len(observed) - int(np.count_nonzero(observed))
+    is_empty = in_rows == len(in_columns)
+    empty = int(np.count_nonzero(is_empty))
     if empty:
-        rows, in_rows, in_columns = rows.take(observed), in_rows[observed], in_columns - empty
+        rows, in_rows, in_columns = rows.without(is_empty), in_rows[~is_empty], in_columns - empty
     if not in_columns.any():
         return ObservedRows(rows, None, empty, in_columns)
     in_pairs = in_rows[1:] + in_rows[:-1]

@@ -50,9 +50,10 @@ class Spacings:
 
     @classmethod
     def _binned(cls, keys: Ints, counts: Floats, totals: Floats, weekend: float) -> "Spacings":
-        keys, where = np.unique(keys, return_inverse=True)
-        counts, totals = (np.bincount(where, x, len(keys)).astype(float) for x in (counts, totals))
-        return cls(keys, counts, totals, weekend)
+        bins = np.unique(keys)
+        where = np.searchsorted(bins, keys)
+        counts, totals = (np.bincount(where, x, len(bins)).astype(float) for x in (counts, totals))
+        return cls(bins, counts, totals, weekend)
 
     def __add__(self, other: "Spacings") -> "Spacings":
         return self._binned(

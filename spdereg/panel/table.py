@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
@@ -30,6 +31,15 @@ class Rows(NamedTuple):
     def take(self, which: slice | Bools) -> "Rows":
         """The rows that `which` indexes."""
         return Rows(self.values[which], self.times[which])
+
+    def without(self, dropped: Bools) -> "Rows":
+        """The other rows."""
+        holes = np.flatnonzero(dropped)
+        if len(holes) > len(dropped) // 64:
+            return self.take(~dropped)
+        # Copying the runs between a few holes takes half the time of indexing.
+        runs = [self.values[a + 1 : b] for a, b in pairwise([-1, *holes, len(dropped)])]
+        return Rows(np.concatenate(runs), self.times[~dropped])
 
     def concat(self, later: "Rows") -> "Rows":
         """These rows, followed by `later`."""
@@ -92,9 +102,17 @@ class Table:
 
     def pieces(self, small: bool = False) -> Iterator["Table"]:
         """The table in pieces of bounded size: `small` for work that makes several copies."""
-        # Each piece costs some work for each column, so those of a wide table are larger. So are
-        # those that need no copy.
-        cells = PIECE_CELLS // 8 if small else PIECE_CELLS * (2 if self.is_view else 1)
+        if small or not self.is_view:
+            yield from self.cut_to_about(PIECE_CELLS // 8 if small else PIECE_CELLS)
+            return
+        for piece in self.cut_to_about(2 * PIECE_CELLS):  # larger, as they are read where they lie
+            values = piece.rows().values
+            may_have_empty_rows = np.isnan(values[np.isnan(values[:, self.width // 2]), -1]).any()
+            # Dropping those makes a copy.
+            yield from piece.cut_to_about(PIECE_CELLS // 2) if may_have_empty_rows else [piece]
+
+    def cut_to_about(self, cells: int) -> Iterator["Table"]:
+        """Parts of so many cells. Each costs some work for each column, so wide ones are larger."""
         return self.cut_every(max(cells // self.width, min(1024, 8 * cells // self.width), 64))
 
     def cut_every(self, length: int) -> Iterator["Table"]:

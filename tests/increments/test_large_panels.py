@@ -77,6 +77,27 @@ def test_columns_that_are_zero_in_the_first_rows_alone_are_no_boundaries(draw, a
     as_if_large()
     assert len(realized(values, positions=POSITIONS).to_frame()) == 9
     assert len(realized(always, positions=POSITIONS).to_frame()) == 7
+    always[:100] = np.nan
+    assert len(realized(always, positions=POSITIONS).to_frame()) == 7
+
+
+def test_pieces_with_an_empty_row_are_small_since_they_are_copied(monkeypatch):
+    monkeypatch.setattr(table, "PIECE_CELLS", 9 * 2048)
+    values = np.zeros((3 * 4096, 9))
+    values[5000], values[9000, 4] = np.nan, np.nan
+    pieces = list(table.as_table(values).pieces())
+    assert [len(piece.times) for piece in pieces] == [4096, 1024, 1024, 1024, 1024, 4096]
+    assert_array_equal(np.concatenate([piece.times for piece in pieces]), np.arange(len(values)))
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("empty", [[0], [3000], [0, 1, 700, 701, 702, 2999], range(0, 3000, 7)])
+def test_empty_rows_are_as_good_as_absent(draw, order, empty):
+    values = np.array(draw(n=3000, m=9), order=order)
+    values[list(empty)] = np.nan
+    panel = pd.DataFrame(values, columns=POSITIONS, copy=False)
+    expected = LogLinearRV(panel.dropna()).fit("HAC")
+    assert_same_fit(LogLinearRV(panel).fit("HAC"), expected)
 
 
 def test_the_largest_increments_survive_merging(draw, as_if_large):

@@ -319,3 +319,14 @@ def test_dask_arrays_with_empty_and_unknown_chunks(panel):
     unknown = da.from_array(values, chunks=(100, 3))[da.ones(301, chunks=100, dtype=bool)]
     for array in (empty, unknown):
         same_fits(realized(array, positions=Y), realized(values, positions=Y))
+
+
+@pytest.mark.filterwarnings("ignore::spdereg.SPDERegWarning")
+def test_a_lost_cell_is_noticed_even_if_its_increments_were_zero(panel, monkeypatch):
+    monkeypatch.setattr(sources, "_COPIED_CELLS", 0)
+    values = panel.to_numpy().copy()
+    values[100:103, 2], values[200, 4] = 0.0, np.nan
+    model = LogLinearRV(values, positions=Y, missing="available")
+    values[101, 2] = np.nan
+    with pytest.raises(InputError, match="have changed"):
+        model.fit("HAC", check=False)

@@ -4,8 +4,13 @@
 #include <stddef.h>
 #include <stdint.h>
 
+/* A build that fails here falls back to NumPy. */
 #if !defined(__GNUC__)
 #error "The loops need the vector types of GCC or Clang."
+#elif defined(_WIN32)
+#error "On Windows, GCC does not align the stack for AVX2's vectors."
+#elif __FINITE_MATH_ONLY__
+#error "NaN marks absent terms, so the compiler must not assume that there is none."
 #endif
 
 enum { KEPT = 12 };      /* the largest increments that are remembered for each column */
