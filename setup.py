@@ -5,7 +5,8 @@ from glob import glob
 from setuptools import Extension, setup
 
 FOLDER = "spdereg/increments/kernel"
-KEEP_NAN = "-fno-fast-math"  # whatever the user's CFLAGS say
+# These follow the user's CFLAGS, where fast math would lose NaN and the subnormal numbers.
+FLAGS = ["-O3", "-fno-fast-math", "-fno-unsafe-math-optimizations"]
 
 setup(
     ext_modules=[
@@ -13,8 +14,8 @@ setup(
             "spdereg.increments.kernel._loops",
             sources=sorted(glob(f"{FOLDER}/*.c")),
             depends=sorted(glob(f"{FOLDER}/*.h")),
-            extra_compile_args=["-O3", KEEP_NAN],
-            extra_link_args=[KEEP_NAN],
+            extra_compile_args=FLAGS,
+            extra_link_args=FLAGS,
             optional=True,
         )
     ]

@@ -20,7 +20,7 @@ from spdereg.increments.reduction import (
     merge,
     summarize,
 )
-from spdereg.increments.sources import Heading, Source, has_no_rows, pieces_of
+from spdereg.increments.sources import Heading, Source, has_no_rows
 from spdereg.panel.dates import is_time_name
 from spdereg.panel.table import Table, as_table
 
@@ -121,7 +121,7 @@ def _summarized(chunk: object, number: int, work: _Work) -> _Merged:
         return _Merged(None, [])
     table = _table(chunk, work.renumbered)
     work.heading.check(table)
-    summaries = (summarize(piece, work.plan, work.purpose) for piece in pieces_of(table))
+    summaries = (summarize(piece, work.plan, work.purpose) for piece in table.pieces())
     summary = reduce(partial(merge, plan=work.plan), summaries)
     return _Merged(summary, [(summary.start, summary.end, number)])
 

@@ -4,7 +4,7 @@ Memory, threads, files and Dask all reduce a panel in this way.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,13 +14,13 @@ from numpy.typing import ArrayLike
 from spdereg.arguments import one_of, positive
 from spdereg.arrays import Bools, Floats, Ints, PositionsLike
 from spdereg.errors import InputError
-from spdereg.increments.kernel import KERNEL
+from spdereg.increments.kernel import IS_COMPILED, KERNEL
 from spdereg.increments.kernel.terms import HALO
 from spdereg.increments.sums import Sums, sum_border_terms, sum_terms, with_time_blocks
 from spdereg.messages import Option, keyword
 from spdereg.panel.clock import CLOCKS, Clock, Spacings
 from spdereg.panel.layout import MARGIN, ColumnPairs, Layout
-from spdereg.panel.table import Rows, Table
+from spdereg.panel.table import PIECE_CELLS, Rows, Table
 from spdereg.panel.time_units import TimeUnitLike, unit_code
 from spdereg.panel.times import TimeAxis, Times, spacings
 from spdereg.theory.variation import Variation
@@ -165,6 +165,20 @@ def _used_columns(table: Table, plan: Plan) -> Rows:
     return Rows(plan.layout.select(values), times)
 
 
+def parts_of(piece: Table, plan: Plan) -> list[Table]:
+    """A piece, cut further where summing it makes copies."""
+    if not IS_COMPILED:  # NumPy's kernel holds a dozen arrays of a part's size.
+        return list(piece.cut_to_about(PIECE_CELLS // 8))
+    if not piece.is_view or piece.width != plan.layout.width:
+        return [piece]
+    values, used = piece.rows().values, plan.layout.columns
+    may_have_empty_rows = not plan.complete and (
+        np.isnan(values[np.isnan(values[:, used[len(used) // 2]]), used[-1]]).any()
+    )
+    copied = may_have_empty_rows or not plan.layout.is_view
+    return list(piece.cut_to_about(PIECE_CELLS // 2)) if copied else [piece]
+
+
 def increment_scales(found: ObservedRows, clock: Clock) -> Floats | None:
     """What multiplies the difference of each two rows: NaN if it is no increment.
 
@@ -298,6 +312,27 @@ def summarize(
     table: Table, plan: Plan, purpose: Purpose, found: ObservedRows | None = None
 ) -> ChunkSummary:
     """Reduce a table to the sums that `purpose` needs. `found` is its `observed_rows`."""
+    if found is None and len(parts := parts_of(table, plan)) > 1:
+        return _summarize_parts(table, parts, plan, purpose)
+    return _summarize_whole(table, plan, purpose, found)
+
+
+def _summarize_parts(
+    table: Table, parts: list[Table], plan: Plan, purpose: Purpose
+) -> ChunkSummary:
+    of_parts: Purpose = "checks" if purpose == "storage" else purpose
+    summaries = (_summarize_whole(part, plan, of_parts, None) for part in parts)
+    summary = reduce(partial(merge, plan=plan), summaries)
+    if purpose != "storage":
+        return summary
+    found = observed_rows(table, plan)  # The time blocks must not depend on the kernel's parts.
+    sums = with_time_blocks(summary.sums, found.rows, increment_scales(found, plan.clock), plan)
+    return replace(summary, sums=sums)
+
+
+def _summarize_whole(
+    table: Table, plan: Plan, purpose: Purpose, found: ObservedRows | None
+) -> ChunkSummary:
     if found is None:  # Most rows are complete. Their sums then prove it, which saves a read.
         if summary := summarize_if_complete(table, plan, purpose):
             return summary

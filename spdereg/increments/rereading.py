@@ -23,7 +23,7 @@ def guarded_pieces(source: Source, plan: Plan, first: ChunkSummary) -> Iterator[
     The comparison is made before the last piece is handed out.
     """
     if source.frozen:
-        pieces = list(source.pieces(again=True))
+        pieces = list(source.pieces(first.start))
         if not plan.axis.dated and max(piece.times[-1] for piece in pieces) != first.end:
             raise InputError(
                 "These rows were joined from parts with separate row numbers, and cannot be read "
@@ -34,7 +34,7 @@ def guarded_pieces(source: Source, plan: Plan, first: ChunkSummary) -> Iterator[
     stretches: list[ChunkSummary] = []
     rows = 0
     with _as_change():
-        for piece in source.pieces(again=True):
+        for piece in source.pieces(first.start):
             rows += len(piece.times)
             if rows > first.rows or piece.times[0] < first.start or piece.times[-1] > first.end:
                 raise InputError(_CHANGED)
@@ -55,7 +55,7 @@ def guarded_summary(
 ) -> ChunkSummary:
     """Another summary of `source`. On another clock its sums cannot be compared with `first`."""
     with _as_change():
-        summary = source.summarize_all(source.pieces(again=True), plan, purpose)
+        summary = source.summarize_all(source.pieces(first.start), plan, purpose)
     _compare(first, summary, plan if same_clock else None)
     return summary
 

@@ -15,10 +15,11 @@ from spdereg.increments.reduction import (
     drop_empty_rows,
     increment_scales,
     observed_rows,
+    parts_of,
 )
 from spdereg.increments.sample import Sample
 from spdereg.increments.sums import increments_of
-from spdereg.panel.table import Rows
+from spdereg.panel.table import Rows, Table
 from spdereg.panel.times import Times
 
 _BLOCK_CELLS = 2**17  # of the terms that are held at a time
@@ -58,19 +59,9 @@ def terms_of(sample: Sample, name: str) -> Iterator[TermBlock]:
             yield TermBlock(terms[used], run.ends[start:stop][used], run.backwards)
 
 
-def _runs(sample: Sample) -> Iterator[_Run]:
-    """All increments, in runs that overlap.
-
-    A source that comes newest first is run backwards, which leaves every square as it is.
-    """
-    plan = sample.second_pass_plan
-    tail, sign, reached = None, 0, None
-
-    def run_of(found: ObservedRows, shared: int) -> _Run:
-        scales, times = increment_scales(found, plan.clock), found.rows.times
-        x = increments_of(found.rows, scales, sample.sums.exponent, plan)
-        return _Run(x, max(shared - 1, 0), times[1:] if sign > 0 else -times[:-1], sign < 0)
-
+def _parts_in_order(sample: Sample) -> Iterator[tuple[Table, int]]:
+    """The rows in parts, each with 1 if the oldest come first, and −1 if the newest do."""
+    sign, reached = 0, None
     for piece in sample.pieces():
         sign = sign or (1 if piece.times[0] == sample.summary.start else -1)
         if reached is not None and sign * (piece.times[0] - reached) < 0:
@@ -79,7 +70,24 @@ def _runs(sample: Sample) -> Iterator[_Run]:
                 "newest first throughout. Sort them."
             )
         reached = piece.times[0]
-        found = observed_rows(piece, plan)
+        yield from ((part, sign) for part in parts_of(piece, sample.second_pass_plan)[::sign])
+
+
+def _runs(sample: Sample) -> Iterator[_Run]:
+    """All increments, in runs that overlap.
+
+    A source that comes newest first is run backwards, which leaves every square as it is.
+    """
+    plan = sample.second_pass_plan
+    tail = None
+
+    def run_of(found: ObservedRows, shared: int) -> _Run:
+        scales, times = increment_scales(found, plan.clock), found.rows.times
+        x = increments_of(found.rows, scales, sample.sums.exponent, plan)
+        return _Run(x, max(shared - 1, 0), times[1:] if sign > 0 else -times[:-1], sign < 0)
+
+    for part, sign in _parts_in_order(sample):
+        found = observed_rows(part, plan)
         rows = found.rows
         if sign < 0:
             rows = Rows(rows.values[::-1], -rows.times[::-1])

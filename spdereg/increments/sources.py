@@ -76,11 +76,6 @@ def has_no_rows(chunk: object) -> bool:
     return len(shape) > 1 and shape[0] == 0
 
 
-def pieces_of(table: Table) -> Iterator[Table]:
-    """The pieces that the kernel is given. NumPy's holds several arrays of a piece's size."""
-    return table.pieces(small=not IS_COMPILED)
-
-
 class Source:
     """Rows that arrive as tables, in time order or in its reverse."""
 
@@ -109,12 +104,15 @@ class Source:
                         self.labelled = replace(table, data=empty, times=np.arange(0), order=None)
                 yield table
 
-    def pieces(self, again: bool = False) -> Iterator[Table]:
+    def pieces(self, earliest: float | None = None) -> Iterator[Table]:
         """Non-empty tables of bounded size, whose row numbers run on where they have no times.
 
-        Read `again`, rows that go on with a fresh count move with it, as they did when joined.
+        A later pass gives the `earliest` time that the first found, which shows from the start
+        whether the chunks come newest first. Rows that go on with a fresh count then move with it,
+        as they did when joined.
         """
         start, last, unit, numbered, shift = None, None, None, False, 0
+        again = earliest is not None
         for table in self.checked_tables():
             self.far_dates = self.far_dates or table.axis.unit == "us"
             if self.far_dates:
@@ -133,10 +131,13 @@ class Source:
                 table = replace(table, times=table.times + shift, untimed=False)
             elif again and shift and start <= table.times[0] == last + 1 - shift:
                 table = replace(table, times=table.times + shift)
-            backwards = last is not None and table.times[-1] < last
+            if last is None:
+                backwards = again and table.times[0] > earliest
+            else:
+                backwards = table.times[-1] < last
             start = table.times[0] if start is None else min(start, table.times[0])
             last = table.times[-1] if last is None else max(last, table.times[-1])
-            yield from reversed(list(pieces_of(table))) if backwards else pieces_of(table)
+            yield from reversed(list(table.pieces())) if backwards else table.pieces()
 
     def all_pieces(self) -> list[Table]:
         """All pieces at once, on one time axis. Copies, as a stream may refill a buffer."""
@@ -182,8 +183,9 @@ class Memory(Source):
         return (map if self.held <= 2 * PIECE_CELLS else map_in_threads)(work, pieces)
 
     def summarize_all(self, pieces: Iterable[Table], plan: Plan, purpose: Purpose) -> ChunkSummary:
-        table = self.table
-        if IS_COMPILED and self.held > 2 * PIECE_CELLS and table.is_view and plan.layout.is_view:
+        table, layout = self.table, plan.layout
+        in_place = IS_COMPILED and table.is_view and layout.is_view and not len(layout.zero_columns)
+        if in_place and self.held > 2 * PIECE_CELLS and purpose != "storage":
             # Complete rows are summed where they lie, so they need no pieces of bounded size.
             parts = 1 if table.width >= WIDE else MOST_THREADS
             length = min(math.ceil(len(table.times) / parts), _LONGEST_PART)

@@ -60,8 +60,8 @@ class Layout:
 
     @property
     def is_view(self) -> bool:
-        """Whether `select` copies nothing: the columns lie side by side, and none must be zero."""
-        return not len(self.zero_columns) and bool((np.abs(np.diff(self.columns)) == 1).all())
+        """Whether `select` returns a view, as the used columns lie side by side."""
+        return bool((np.abs(np.diff(self.columns)) == 1).all())
 
     def select(self, values: Floats) -> Floats:
         """The used columns of a table's values: a view where possible."""

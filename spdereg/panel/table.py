@@ -100,20 +100,15 @@ class Table:
         untimed = self.untimed and start == 0
         return replace(self, data=data, times=self.times[part], order=order, untimed=untimed)
 
-    def pieces(self, small: bool = False) -> Iterator["Table"]:
-        """The table in pieces of bounded size: `small` for work that makes several copies."""
-        if small or not self.is_view:
-            yield from self.cut_to_about(PIECE_CELLS // 8 if small else PIECE_CELLS)
-            return
-        for piece in self.cut_to_about(2 * PIECE_CELLS):  # larger, as they are read where they lie
-            values = piece.rows().values
-            may_have_empty_rows = np.isnan(values[np.isnan(values[:, self.width // 2]), -1]).any()
-            # Dropping those makes a copy.
-            yield from piece.cut_to_about(PIECE_CELLS // 2) if may_have_empty_rows else [piece]
+    def pieces(self) -> Iterator["Table"]:
+        """The table in pieces of bounded size. Time blocks depend on where these are cut."""
+        in_place = self.is_view and type(self.data) is np.ndarray
+        return self.cut_to_about(PIECE_CELLS, 2 if in_place else 1)
 
-    def cut_to_about(self, cells: int) -> Iterator["Table"]:
-        """Parts of so many cells. Each costs some work for each column, so wide ones are larger."""
-        return self.cut_every(max(cells // self.width, min(1024, 8 * cells // self.width), 64))
+    def cut_to_about(self, cells: int, factor: int = 1) -> Iterator["Table"]:
+        """Parts of `factor` × `cells`. Each costs work for each column, so wide ones are larger."""
+        fewest = max(min(1024, 8 * cells // self.width), 64)
+        return self.cut_every(max(factor * cells // self.width, fewest))
 
     def cut_every(self, length: int) -> Iterator["Table"]:
         """The table in parts of `length` rows, and the rest."""

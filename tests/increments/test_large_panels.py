@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spdereg import InputError, LogLinearRV, realized
-from spdereg.increments import first_pass, sources, threads
+from spdereg import InputError, LogLinearRV, kappa_break, realized
+from spdereg.increments import first_pass, reduction, sources, threads
 from spdereg.increments.kernel import IS_COMPILED
 from spdereg.increments.statistics import PanelKeywords, sample_of
 from spdereg.panel import table
@@ -24,7 +24,7 @@ def as_if_large(monkeypatch):
         monkeypatch.setattr(first_pass, "_FEW_CELLS", 200)
         monkeypatch.setattr(sources, "_COPIED_CELLS", 0)
         monkeypatch.setattr(threads.joblib, "cpu_count", lambda: 3)
-        for module in (table, sources, first_pass):
+        for module in (table, sources, first_pass, reduction):
             monkeypatch.setattr(module, "PIECE_CELLS", 4000)
         if wide and IS_COMPILED:
             monkeypatch.setattr(sources, "WIDE", 6)
@@ -81,13 +81,49 @@ def test_columns_that_are_zero_in_the_first_rows_alone_are_no_boundaries(draw, a
     assert len(realized(always, positions=POSITIONS).to_frame()) == 7
 
 
-def test_pieces_with_an_empty_row_are_small_since_they_are_copied(monkeypatch):
-    monkeypatch.setattr(table, "PIECE_CELLS", 9 * 2048)
-    values = np.zeros((3 * 4096, 9))
-    values[5000], values[9000, 4] = np.nan, np.nan
-    pieces = list(table.as_table(values).pieces())
-    assert [len(piece.times) for piece in pieces] == [4096, 1024, 1024, 1024, 1024, 4096]
-    assert_array_equal(np.concatenate([piece.times for piece in pieces]), np.arange(len(values)))
+@pytest.mark.skipif(not IS_COMPILED, reason="NumPy's kernel always takes small parts")
+def test_a_piece_is_cut_further_only_if_it_must_be_copied(draw, monkeypatch):
+    monkeypatch.setattr(reduction, "PIECE_CELLS", 9 * 2048)
+    values = np.array(draw(n=4095, m=9))
+    values[:, [0, -1]] = 0  # boundaries
+    values[100, 4] = np.nan
+
+    def parts(positions):
+        plan = sample_of(values, PanelKeywords(positions=positions)).plan
+        return [len(part.times) for part in reduction.parts_of(table.as_table(values), plan)]
+
+    assert parts(POSITIONS) == [4096]
+    assert parts(POSITIONS[[0, 2, 1, 3, 4, 5, 6, 7, 8]]) == [1024] * 4
+    values[3000, 1:-1] = np.nan
+    assert parts(POSITIONS) == [1024] * 4
+
+
+@pytest.mark.parametrize("power", [2, 1])
+def test_parts_change_neither_the_checks_nor_the_time_blocks(draw, monkeypatch, power):
+    panel = draw(n=3000, m=9)
+    panel.iloc[[5, 1500, 1501]] = np.nan
+    monkeypatch.setattr(first_pass, "_HEAD_CELLS", 900)
+
+    def fit():
+        once = iter([panel.iloc[:1400], panel.iloc[1400:]])
+        return LogLinearRV(realized(once, power=power)).fit("HAC")
+
+    expected = fit()
+    monkeypatch.setattr(reduction, "PIECE_CELLS", 1000)
+    assert "time blocks" in expected.cov_kwds["description"]
+    assert_same_fit(fit(), expected)
+
+
+@pytest.mark.parametrize("empty", [[], [2900, 1000]])
+def test_large_chunks_may_come_newest_first(draw, as_if_large, empty):
+    panel = draw(n=3000, m=9)
+    panel.iloc[empty] = np.nan
+    expected, expected_break = LogLinearRV(panel).fit("HAC"), kappa_break(panel)
+    expected.diagnostics()
+    as_if_large()
+    stats = realized([panel.iloc[1500:], panel.iloc[:1500]])
+    assert_same_fit(LogLinearRV(stats).fit("HAC"), expected)
+    assert kappa_break(stats).statistic == pytest.approx(expected_break.statistic, rel=1e-9)
 
 
 @pytest.mark.parametrize("order", "CF")

@@ -10,7 +10,7 @@ from spdereg.increments.kernel.contract import (
     MissingCells,
     TermSums,
 )
-from spdereg.increments.kernel.terms import KEPT, Increments, check_names
+from spdereg.increments.kernel.terms import HALO, KEPT, Increments, check_names
 
 
 class NumPyKernel:
@@ -33,10 +33,12 @@ class NumPyKernel:
         return CheckSums(totals, counts, largest(d), areas and area_sums(x, areas))
 
     def sum_blocks(self, x: Increments, name: str, length: int) -> TermSums:
-        terms = x.aligned_terms(name, x.array())
-        sums = np.zeros((3, -(-len(terms) // length), terms.shape[1]))
-        for block, start in enumerate(range(0, len(terms), length)):
-            own = terms[start : start + length]
+        sums = np.zeros((3, -(-x.length // length), len(x.factors)))
+        for block, start in enumerate(range(0, x.length, length)):
+            earlier = min(start, HALO)
+            own = x.aligned_terms(name, x.between(start - earlier, start + length).array())[
+                earlier:
+            ]
             sums[:, block] = *total_and_count(own), total_and_count(own * own)[0]
         return TermSums(*sums)
 
