@@ -145,9 +145,9 @@ def sum_terms(
     """
 
     def for_estimate(x: Increments, exponent: Ints) -> Sums | None:
-        found = {n: KERNEL.sum_blocks(x, n, max(x.length, 1)) for n in estimate_names(x.variation)}
-        totals = {name: sums.totals.sum(axis=0) for name, sums in found.items()}
-        counts = {name: sums.counts.sum(axis=0) for name, sums in found.items()}
+        found = {n: KERNEL.sum_blocks(x, n, x.one_block) for n in estimate_names(x.variation)}
+        totals = {name: sums.totals[0] for name, sums in found.items()}
+        counts = {name: sums.counts[0] for name, sums in found.items()}
         if only_complete and not is_complete(totals["square"], counts["square"], x):
             return None
         return Sums(totals, counts, exponent, None, None)

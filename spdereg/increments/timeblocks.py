@@ -9,6 +9,9 @@ from spdereg.increments.kernel import KERNEL
 from spdereg.increments.kernel.terms import Increments, score_names
 
 _FEWEST = 128  # Once there are twice as many blocks, they are joined into about this many.
+# Blocks start afresh after so many cells, and at least so many rows. Other values would be as good,
+# but would change the standard errors that users have had from their data.
+_RUN_CELLS, _RUN_ROWS = 2**17, 32
 
 
 @dataclass(frozen=True)
@@ -22,11 +25,14 @@ class TimeBlocks:
     def of(cls, x: Increments) -> "TimeBlocks":
         """The blocks of one chunk. A term counts in the block of its last increment."""
         length = max(-(-len(x.values) // _FEWEST), 1)
-        found = {name: KERNEL.sum_blocks(x, name, length) for name in score_names(x.variation)}
+        run = max(_RUN_CELLS // len(x.factors), _RUN_ROWS)
+        starts = np.add.outer(np.arange(0, x.length, run), np.arange(0, run, length))
+        edges = np.append(starts[starts < x.length], x.length).astype(np.int64)
+        found = {name: KERNEL.sum_blocks(x, name, edges) for name in score_names(x.variation)}
         return cls(
             {name: sums.totals.copy() for name, sums in found.items()},
             {name: sums.counts.copy() for name, sums in found.items()},
-        )
+        ).concat()
 
     @property
     def sizes(self) -> Floats:

@@ -123,8 +123,9 @@ def test_sums_of_the_areas(kernel, x, step, cuts):
 @seeded
 @given(increments(), st.sampled_from([1, 3, 8, 257, 1000]))
 def test_sums_over_blocks(kernel, x, length):
+    edges = np.array([*range(0, x.length, length), x.length, x.length], np.int64)
     for name in score_names(x.variation):
-        found, expected = (k.sum_blocks(x, name, length) for k in (kernel, REFERENCE))
+        found, expected = (k.sum_blocks(x, name, edges) for k in (kernel, REFERENCE))
         assert_array_equal(found.counts, expected.counts)
         assert_agree(found.totals, expected.totals, expected.totals, name)
         assert_agree(found.squares, expected.squares, expected.squares, name)
@@ -177,6 +178,8 @@ def test_other_threads_run_while_the_loops_do():
     values = np.broadcast_to(np.arange(2.0**15)[:, None], (2**15, 2**8))
     sums, seen, done = np.zeros((1, 3, 2**8)), [], threading.Event()
 
+    edges = np.array([0, len(values) - 1], np.int64)
+
     def watch():
         while not done.is_set() and not seen:
             if 0 < sums[0, 1, 0] < len(values) - 1:
@@ -186,7 +189,7 @@ def test_other_threads_run_while_the_loops_do():
     watcher.start()
     for _ in range(200):
         sums[:] = 0
-        loops.sum_blocks("baseline", (values, np.ones(2**8), None), (0, 2.0), 2**15, sums)
+        loops.sum_blocks("baseline", (values, np.ones(2**8), None), (0, 2.0), edges, sums)
         if seen:
             break
     done.set()
@@ -207,6 +210,8 @@ def test_other_threads_run_while_the_loops_do():
         ("totals", np.zeros((2, 9))),
         ("numbers", np.zeros((2, KEPT), np.int64)),
         ("edges", np.array([0, 3], np.int64)),
+        ("edges", np.array([0, 9, 4], np.int64)),
+        ("edges", np.array([], np.int64)),
     ],
 )
 def test_arrays_that_do_not_fit_are_refused(name, wrong):
@@ -223,7 +228,7 @@ def test_arrays_that_do_not_fit_are_refused(name, wrong):
         } | changes
         x = a["values"], a["factors"], a["scales"]
         out = a["totals"], np.zeros((2, 10)), np.zeros((2, KEPT)), a["numbers"]
-        areas = 1, 1, np.zeros(2), a["edges"], np.zeros((1, 8, 6))
+        areas = 1, np.zeros(2), a["edges"], np.zeros((1, 8, 6))
         return loops.sum_checks(a["instructions"], x, a["columns"], *out, areas, False)
 
     assert call()

@@ -153,3 +153,10 @@ def test_available_cells_use_every_pair_of_rows_that_shares_a_column():
     shared = ~np.isnan(np.diff(values, axis=0)).all(axis=1)
     stats = realized(values, positions=POSITIONS[:4], missing="available")
     assert stats.n_increments == shared.sum() < 1999
+
+
+def test_time_blocks_give_the_standard_error_of_the_first_release():
+    values = np.random.default_rng(0).standard_normal((20_000, 100)).cumsum(axis=0)
+    stats = realized(iter(np.split(values, 2)), positions=np.arange(1, 101) / 101)
+    res = LogLinearRV(stats).fit("HAC", check=False)
+    assert_allclose(res.bse, [0.00195059, 0.00324485], atol=5e-9)  # as printed by 0.1.0

@@ -6,7 +6,7 @@ from spdereg.arrays import Floats, Ints
 
 _Increments: TypeAlias = tuple[Floats, Floats, Floats | None]  # values, factors, scales
 _Term: TypeAlias = tuple[int, float]  # kind, power
-_Areas: TypeAlias = tuple[int, int, Floats, Ints, Floats]  # step, blocks, origin, edges, sums
+_Areas: TypeAlias = tuple[int, Floats, Ints, Floats]  # step, origin, edges, sums
 
 def instruction_sets() -> tuple[str, ...]: ...  # those that this processor has, the fastest first
 def sum_checks(
@@ -22,7 +22,7 @@ def sum_checks(
     /,
 ) -> bool: ...
 def sum_blocks(
-    instructions: str, increments: _Increments, term: _Term, length: int, sums: Floats, /
+    instructions: str, increments: _Increments, term: _Term, edges: Ints, sums: Floats, /
 ) -> None: ...
 def sum_products(
     instructions: str, increments: _Increments, pairs: Ints, count: int, sums: Floats, /

@@ -65,8 +65,8 @@ static ptrdiff_t add_areas(
     const Increments *x, const Areas *areas, Stretch s, ptrdiff_t block, bool holes
 ) {
     for (ptrdiff_t t = s.first, end = s.first + s.length; t < end;) {
-        while (areas->edges[block + 1] <= t) block++;
-        const Stretch part = {t, least(end, areas->edges[block + 1]) - t};
+        while (areas->blocks.edges[block + 1] <= t) block++;
+        const Stretch part = {t, least(end, areas->blocks.edges[block + 1]) - t};
         double *sums = areas->sums + block * AREA_SUMS * (areas->width + MOST_LANES);
         for (ptrdiff_t pair = 0; pair < areas->width; pair += LANES) {
             if (holes)

@@ -57,7 +57,7 @@ class CompiledKernel:
         if areas is not None:
             blocks = len(areas.edges) - 1
             area_sums = np.zeros((blocks, _AREA_SUMS, len(areas.origin) + _MOST_LANES))
-            area_arguments = areas.step, blocks, areas.origin, areas.edges, area_sums
+            area_arguments = areas.step, areas.origin, areas.edges, area_sums
 
         def add(columns: tuple[int, int]) -> bool:
             out = totals, counts, sizes, numbers, None if columns[0] else area_arguments
@@ -74,7 +74,7 @@ class CompiledKernel:
             in_line = isinstance(right, slice)
             found[name] = found[name][:, right] if in_line else self._products(x, left, right)
         if not x.variation.plain:
-            totals, counts, squares = self._blocks(x, "level", max(x.length, 1)).sum(axis=0)
+            totals, counts, squares = self._blocks(x, "level", x.one_block)[0]
             found["level"], found["level_sq"] = np.array([[totals, counts], [squares, counts]])
         names = check_names(x.variation)
         return CheckSums(
@@ -84,8 +84,8 @@ class CompiledKernel:
             None if areas is None else _named_area_sums(area_sums),
         )
 
-    def sum_blocks(self, x: Increments, name: str, length: int) -> TermSums:
-        return TermSums(*self._blocks(x, name, length).transpose(1, 0, 2))
+    def sum_blocks(self, x: Increments, name: str, edges: Ints) -> TermSums:
+        return TermSums(*self._blocks(x, name, edges).transpose(1, 0, 2))
 
     def sum_rows(self, x: Increments, name: str, slopes: Floats, offsets: Floats) -> Floats:
         weights, count = np.array([slopes, offsets], order="C"), slopes.shape[1]
@@ -98,9 +98,9 @@ class CompiledKernel:
         infinite = _loops.count_missing(self.instructions, values, in_rows, in_columns)
         return MissingCells(in_rows, in_columns, infinite)
 
-    def _blocks(self, x: Increments, name: str, length: int) -> Floats:
-        sums = np.zeros((-(-x.length // length), 3, len(x.factors)))
-        _loops.sum_blocks(self.instructions, x[:3], _term(x, name), length, sums)
+    def _blocks(self, x: Increments, name: str, edges: Ints) -> Floats:
+        sums = np.zeros((len(edges) - 1, 3, len(x.factors)))
+        _loops.sum_blocks(self.instructions, x[:3], _term(x, name), edges, sums)
         return sums
 
     def _products(self, x: Increments, left: slice | Ints, right: slice | Ints) -> Floats:

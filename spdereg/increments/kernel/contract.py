@@ -61,8 +61,8 @@ class Kernel(Protocol):
     ) -> CheckSums | None:
         """All sums. With `only_complete`, None if a square is absent or a total not finite."""
 
-    def sum_blocks(self, x: Increments, name: str, length: int) -> TermSums:
-        """The sums of one of the `score_names` over blocks of `length` increments."""
+    def sum_blocks(self, x: Increments, name: str, edges: Ints) -> TermSums:
+        """The sums of one of the `score_names` over blocks, with `edges` as in `AreaPlan`."""
 
     def sum_rows(self, x: Increments, name: str, slopes: Floats, offsets: Floats) -> Floats:
         """Σ_j (slope_j term_j − offset_j) for each increment, over the columns that have a term.

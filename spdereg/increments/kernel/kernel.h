@@ -50,17 +50,21 @@ typedef struct {
 } CheckSums;
 
 typedef struct {
+    ptrdiff_t count;
+    const int64_t *edges; /* (count + 1,): increment numbers, ascending from 0 to their total */
+} Blocks;
+
+typedef struct {
     ptrdiff_t step, width; /* every step-th column is paired with the next such; their number */
     const double *origin;  /* (width,): what each is centred on */
-    const int64_t *edges;  /* (blocks + 1,): ascending increment numbers, from 0 to their count */
-    ptrdiff_t blocks;
-    double *sums; /* (blocks, AREA_SUMS, width + MOST_LANES) */
+    Blocks blocks;
+    double *sums;          /* (blocks, AREA_SUMS, width + MOST_LANES) */
 } Areas;
 
 /* One build of loops.h. The functions add to their output, which must begin as zeros. */
 typedef struct {
     bool (*sum_checks)(const Increments *, Columns, CheckSums, const Areas *, bool only_complete);
-    void (*sum_blocks)(const Increments *, Term, ptrdiff_t length, double *sums);
+    void (*sum_blocks)(const Increments *, Term, Blocks, double *sums);
     void (*sum_products)(const Increments *, const int64_t *pairs, ptrdiff_t count, double *sums);
     void (*sum_rows)(const Increments *, Term, const double *weights, ptrdiff_t count, double *);
     bool (*count_missing)(const Increments *, int64_t *in_rows, int64_t *in_columns);

@@ -190,11 +190,11 @@ static void add_terms(const Increments *x, Walk *walk, ptrdiff_t column, Term te
 }
 
 /* `sums` is (blocks, 3, width): the totals, the numbers of terms, and the totals of their squares,
- * over blocks of `length` increments. */
-static void sum_blocks(const Increments *x, Term term, ptrdiff_t length, double *sums) {
+ * in each block. */
+static void sum_blocks(const Increments *x, Term term, Blocks blocks, double *sums) {
     Walk walk;
-    for (ptrdiff_t start = 0; start < x->count; start += length, sums += 3 * x->width) {
-        const ptrdiff_t end = least(start + length, x->count);
+    for (ptrdiff_t block = 0; block < blocks.count; block++, sums += 3 * x->width) {
+        const ptrdiff_t start = blocks.edges[block], end = blocks.edges[block + 1];
         for (ptrdiff_t band = 0; band < x->width; band += band_width(x)) {
             EACH_STRETCH(s, start, end) {
                 begin_walk(&walk, s, band, least(band + band_width(x), x->width));

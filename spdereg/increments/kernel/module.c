@@ -105,21 +105,31 @@ static PyObject *finish(Call *call, PyObject *result) {
         Py_END_ALLOW_THREADS          \
     }
 
-/* From the tuple (step, blocks, origin, edges, sums). */
+static Blocks blocks_of(Call *call, PyObject *edges) {
+    const ptrdiff_t count = call->failed ? 0 : PyObject_Length(edges) - 1;
+    if (count < -1) call->failed = true;
+    require(call, count >= 0, "edges");
+    const int64_t *at = items_of(call, edges, READ, INTEGERS, count + 1, "edges");
+    require(call, at && at[0] == 0 && at[count] == call->increments.count, "edges");
+    for (ptrdiff_t i = 0; !call->failed && i < count; i++)
+        require(call, at[i] <= at[i + 1], "edges");
+    return call->failed ? (Blocks){0} : (Blocks){count, at};
+}
+
+/* From the tuple (step, origin, edges, sums). */
 static Areas areas_of(Call *call, PyObject *tuple) {
     const Increments *x = &call->increments;
-    Py_ssize_t step = 0, blocks = 0;
+    Py_ssize_t step = 0;
     PyObject *origin = NULL, *edges = NULL, *sums = NULL;
-    if (!call->failed && !PyArg_ParseTuple(tuple, "nnOOO", &step, &blocks, &origin, &edges, &sums))
+    if (!call->failed && !PyArg_ParseTuple(tuple, "nOOO", &step, &origin, &edges, &sums))
         call->failed = true;
-    require(call, 0 < step && step <= x->width && 0 <= blocks && blocks <= x->count, "areas");
+    require(call, 0 < step && step <= x->width, "areas");
     if (call->failed) return (Areas){0};
-    Areas areas = {.step = step, .width = (x->width - 1) / step + 1, .blocks = blocks};
-    const ptrdiff_t size = blocks * AREA_SUMS * (areas.width + MOST_LANES);
+    Areas areas = {.step = step, .width = (x->width - 1) / step + 1};
+    areas.blocks = blocks_of(call, edges);
+    const ptrdiff_t size = areas.blocks.count * AREA_SUMS * (areas.width + MOST_LANES);
     areas.origin = items_of(call, origin, READ, DOUBLES, areas.width, "origin");
-    areas.edges = items_of(call, edges, READ, INTEGERS, blocks + 1, "edges");
     areas.sums = items_of(call, sums, WRITE, DOUBLES, size, "area sums");
-    require(call, areas.edges && areas.edges[0] == 0 && areas.edges[blocks] == x->count, "edges");
     return areas;
 }
 
@@ -151,21 +161,19 @@ static PyObject *sum_checks(PyObject *module, PyObject *arguments) {
 
 static PyObject *sum_blocks(PyObject *module, PyObject *arguments) {
     const char *instructions;
-    PyObject *parts[3], *sums;
+    PyObject *parts[3], *edges, *sums;
     int kind;
     double power;
-    Py_ssize_t length;
     if (!PyArg_ParseTuple(
-            arguments, "s(OOO)(id)nO", &instructions, &parts[0], &parts[1], &parts[2], &kind,
-            &power, &length, &sums))
+            arguments, "s(OOO)(id)OO", &instructions, &parts[0], &parts[1], &parts[2], &kind,
+            &power, &edges, &sums))
         return NULL;
     Call call;
     const Increments *x = begin_increments(&call, instructions, parts);
     const Term term = term_of(&call, kind, power);
-    require(&call, length > 0, "length");
-    const ptrdiff_t blocks = call.failed || !x->count ? 0 : (x->count - 1) / length + 1;
-    double *out = items_of(&call, sums, WRITE, DOUBLES, blocks * 3 * x->width, "sums");
-    RUN_UNLOCKED(call, call.loops->sum_blocks(x, term, length, out))
+    const Blocks blocks = blocks_of(&call, edges);
+    double *out = items_of(&call, sums, WRITE, DOUBLES, blocks.count * 3 * x->width, "sums");
+    RUN_UNLOCKED(call, call.loops->sum_blocks(x, term, blocks, out))
     return finish(&call, Py_None);
 }
 

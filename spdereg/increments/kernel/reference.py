@@ -1,5 +1,7 @@
 """The kernel in plain NumPy: the compiled one's reference, and its stand-in without a compiler."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from spdereg.arrays import Bools, Floats, Ints
@@ -32,13 +34,11 @@ class NumPyKernel:
                 return None
         return CheckSums(totals, counts, largest(d), areas and area_sums(x, areas))
 
-    def sum_blocks(self, x: Increments, name: str, length: int) -> TermSums:
-        sums = np.zeros((3, -(-x.length // length), len(x.factors)))
-        for block, start in enumerate(range(0, x.length, length)):
+    def sum_blocks(self, x: Increments, name: str, edges: Ints) -> TermSums:
+        sums = np.zeros((3, len(edges) - 1, len(x.factors)))
+        for block, (start, stop) in enumerate(pairwise(edges)):
             earlier = min(start, HALO)
-            own = x.aligned_terms(name, x.between(start - earlier, start + length).array())[
-                earlier:
-            ]
+            own = x.aligned_terms(name, x.between(start - earlier, stop).array())[earlier:]
             sums[:, block] = *total_and_count(own), total_and_count(own * own)[0]
         return TermSums(*sums)
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdereg.arrays import Floats
+from spdereg.arrays import Floats, Ints
 from spdereg.panel.layout import ColumnPairs
 from spdereg.theory.variation import BIPOWER_LAG, Variation
 
@@ -69,6 +69,11 @@ class Increments(NamedTuple):
     def length(self) -> int:
         """The number of differences in each column."""
         return max(len(self.values) - 1, 0)
+
+    @property
+    def one_block(self) -> Ints:
+        """The edges of a block that holds them all."""
+        return np.array([0, self.length], np.int64)
 
     def between(self, start: int, stop: int) -> "Increments":
         """Those numbered from `start` to before `stop`."""
