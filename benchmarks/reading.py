@@ -45,7 +45,8 @@ def seconds(read, path, **options):
 
 
 def main():
-    print("| file | MB | `read_csv` | with times parsed | `read_panel` | ratio | to the second |")
+    ratios = "ratio to `read_csv` | ratio to times parsed"
+    print(f"| file | MB | `read_csv` | with times parsed | `read_panel` | {ratios} |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "panel.csv"
