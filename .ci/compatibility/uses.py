@@ -61,7 +61,7 @@ MORE_RESULTS = (
 x.summary2()
 x.summary().as_latex()
 x.wald_test_terms().table
-x.wald_test(np.eye(len(x.params))[:2], cov_p=2 * x.cov_params(), use_f=True, scalar=False)
+x.wald_test(np.eye(len(x.bse))[:2], cov_p=np.diag(x.bse) + x.cov_params(), use_f=True, scalar=False)
 x.t_test(np.eye(len(x.params)), use_t=True)
 x.predict(pd.DataFrame({"y": [0.3, 0.7], "deep": [False, True]}))
 x.predict(np.eye(len(x.params)), transform=False)

@@ -32,7 +32,9 @@ def square_root(cov: Floats) -> Floats:
     sd = np.sqrt(np.maximum(cov.diagonal(), 0.0))
     unit = np.where(sd > 0, sd, 1.0)
     values, vectors = symmetric_eigen(cov / unit / unit[:, None])
-    return np.asarray(sd[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))
+    # The root of a rounding error, 1e-8, would hide that `cov` is singular.
+    values[values < 8 * len(values) * math.ulp(1.0)] = 0.0
+    return np.asarray(sd[:, None] * vectors * np.sqrt(values))
 
 
 def from_root(root: Floats) -> Floats:

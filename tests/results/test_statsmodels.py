@@ -66,6 +66,22 @@ def test_tests_are_z_and_chi2(res):
         res.wald_test("kappa = 1, 2 * kappa = 2")
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_a_singular_cov_p_is_refused_whichever_way_it_was_rounded(seed):
+    panel = spdereg.simulate(spdereg.SPDE(theta1=1), 400, np.arange(1, 8) / 8, rng=seed)
+    res = spdereg.KnownCurvatureVol(panel, 1, 0.3).fit(check=False)  # sigma_sq follows sigma0_sq.
+    with pytest.raises(InputError, match="repeat"):
+        res.wald_test(np.eye(2), cov_p=2 * res.cov_params())
+
+
+def test_a_nearly_singular_cov_p_is_used(res):
+    correlation = 1 - 1e-10
+    test = res.wald_test(np.eye(2), cov_p=[[1, correlation], [correlation, 1]])
+    total, difference = res.params.sum(), res.params.diff().iloc[1]
+    expected = (total**2 / (1 + correlation) + difference**2 / (1 - correlation)) / 2
+    assert test.statistic == pytest.approx(expected, rel=1e-4)
+
+
 def test_one_sided_tests(res):
     z, se = (res.kappa - 1) / res.bse["kappa"], res.bse["kappa"]
     greater, less = res.test_kappa(1, "greater"), res.test_kappa(1, alternative="less")
