@@ -9,11 +9,12 @@ import pandas as pd
 import pytest
 
 import spdereg
+from spdereg.increments.kernel import IS_COMPILED
 
 MODULES = [
     module.name
     for module in pkgutil.walk_packages(spdereg.__path__, "spdereg.")
-    if module.name != "spdereg.__main__"
+    if module.name != "spdereg.__main__" and (IS_COMPILED or not module.name.endswith(".compiled"))
 ]
 EXAMPLES = [
     test

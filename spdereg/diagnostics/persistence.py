@@ -45,9 +45,10 @@ def squares_over_time(evidence: Evidence, every_column: bool) -> tuple[Floats, F
         totals, counts = blocks.totals["square"][:, columns], blocks.counts["square"][:, columns]
     else:
         totals, counts, done = *np.zeros((2, _BLOCKS, len(columns))), 0
-        for terms, *_ in terms_of(sample, "square"):
-            squares = terms[:, columns]
-            block = (done + np.arange(len(squares))) * _BLOCKS // sample.n_increments
+        n = sample.n_increments
+        for terms, _, backwards in terms_of(sample, "square"):
+            squares, place = terms[:, columns], done + np.arange(len(terms))
+            block = (n - 1 - place if backwards else place) * _BLOCKS // n
             starts, done = np.flatnonzero(np.diff(block, prepend=-1)), done + len(squares)
             if len(starts):
                 totals[block[starts]] += np.add.reduceat(np.nan_to_num(squares), starts)

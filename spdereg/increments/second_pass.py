@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial, reduce
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,25 @@ class TermBlock(NamedTuple):
 def terms_of(sample: Sample, name: str) -> Iterator[TermBlock]:
     """The terms of a statistic, for every used increment, in the source's order."""
     reach = term_length(name, sample.variation) - 1
+    blocks = _terms_as_read(sample, name, reach)
+    first = next(blocks, None)
+    if first is not None:
+        blocks = chain([first], blocks)
+        yield from _at_latest_increments(blocks, reach) if first.backwards and reach else blocks
+
+
+def _at_latest_increments(blocks: Iterator[TermBlock], reach: int) -> Iterator[TermBlock]:
+    """Read backwards, a term arrives with its earliest increment, `reach` rows after its latest."""
+    waiting: list[Times] = []
+    for terms, ends, _ in blocks:
+        ends = np.concatenate([*waiting, ends])
+        count = max(len(ends) - reach, 0)
+        waiting = [ends[count:]]
+        yield TermBlock(terms[len(terms) - count :], ends[:count], True)
+    yield TermBlock(np.full((len(waiting[0]), terms.shape[1]), np.nan), waiting[0], True)
+
+
+def _terms_as_read(sample: Sample, name: str, reach: int) -> Iterator[TermBlock]:
     length = max(_BLOCK_CELLS // len(sample.counts), 4 * HALO)
     for run in _runs(sample):
         for start in range(run.first, run.increments.length, length):

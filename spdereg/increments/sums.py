@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, fields, replace
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 
-from spdereg.arrays import Floats, Ints
+from spdereg.arrays import Bools, Floats, Ints
 from spdereg.increments.areas import AreaBlocks, LevyAreas
 from spdereg.increments.kernel import KERNEL
 from spdereg.increments.kernel.reference import area_sums, is_complete, total_and_count
@@ -24,7 +24,6 @@ from spdereg.panel.times import Times
 from spdereg.theory.variation import Variation
 
 _LARGEST_EXPONENT = 1022  # Both 2**e and 2**-e must be normal numbers.
-_Found = TypeVar("_Found", bound="Sums | None")
 
 
 class TermPlan(Protocol):
@@ -97,9 +96,17 @@ class Sums:
         counts = self.counts[name]
         return self.totals[name] / np.where(counts > 0, counts, np.nan)
 
+    def nonzero_columns(self) -> Bools:
+        """The columns whose exponent matters.
+
+        The squares do not tell: an increment of 0 between two chunks is part of longer terms.
+        """
+        names = self.totals.keys() - {"zero", "near", "far"}
+        return np.asarray(np.any([self.totals[name] for name in names], axis=0))
+
     def rescaled(self, exponent: Ints, plan: TermPlan) -> "Sums":
         """The same sums under another exponent."""
-        shift = np.where(self.totals["square"] > 0, self.exponent - exponent, 0)
+        shift = np.where(self.nonzero_columns(), self.exponent - exponent, 0)
         if not shift.any():
             return Sums(self.totals, self.counts, exponent, self.extremes, self.blocks, self.areas)
         power = plan.variation.power
@@ -116,7 +123,7 @@ class Sums:
     def concat(self, later: "Sums", plan: TermPlan) -> "Sums":
         """These sums and those of later terms."""
         lowest = np.iinfo(np.int64).min
-        both = [np.where(s.totals["square"] > 0, s.exponent, lowest) for s in (self, later)]
+        both = [np.where(s.nonzero_columns(), s.exponent, lowest) for s in (self, later)]
         exponent = np.maximum(*both)
         exponent[exponent == lowest] = 0
         a, b = self.rescaled(exponent, plan), later.rescaled(exponent, plan)
@@ -175,8 +182,11 @@ def sum_border_terms(
     rows: Rows, scales: Floats | None, plan: TermPlan, at: int, like: Sums
 ) -> Sums:
     """The sums that `like` has, of the terms that contain increment `at`: between two chunks."""
-
-    def summed(x: Increments, exponent: Ints) -> Sums:
+    with np.errstate(all="ignore"):
+        # The terms reach beyond that increment, so its square does not tell their size.
+        columns = np.arange(rows.values.shape[1])
+        exponent = _exponents(increments_of(rows, scales, np.zeros_like(columns), plan), columns)
+        x = increments_of(rows, scales, exponent, plan)
         totals, counts = _sums_around(x, like.totals, at)
         extremes = blocks = areas = None
         if like.extremes is not None:
@@ -187,9 +197,7 @@ def sum_border_terms(
         if like.areas is not None:
             block = AreaBlocks.of(rows.take(slice(at, at + 2)))
             areas = LevyAreas.of(area_sums(x.between(at, at + 1), block.plan), block, exponent)
-        return Sums(totals, counts, exponent, extremes, blocks, areas)
-
-    return _within_range(summed, rows, scales, plan)
+    return Sums(totals, counts, exponent, extremes, blocks, areas)
 
 
 def _sums_around(
@@ -203,19 +211,28 @@ def _sums_around(
     return totals, counts
 
 
-def _largest_sizes(x: Increments, columns: Ints) -> Floats:
-    """The largest |increment| in each of the `columns`, found in pieces of bounded size."""
+def _safe_exponent(variation: Variation) -> float:
+    """The e for which the terms of increments between 2**-e and 2**e need no scaling."""
+    return 600 / max(4, 2 * variation.power)
+
+
+def _exponents(x: Increments, columns: Ints) -> Ints:
+    """The exponent of the largest |increment| in each of the `columns`, or 0 where that is safe."""
     largest, length = np.zeros(len(columns)), max(PIECE_CELLS // len(columns), 1)
-    for start in range(0, x.length, length):
+    for start in range(0, x.length, length):  # in pieces of bounded size
         piece = x.between(start, start + length)
         d = piece._replace(values=piece.values[:, columns], factors=x.factors[columns]).array()
         largest = np.fmax(largest, np.fmax.reduce(np.abs(d), axis=0))
-    return largest
+    found = np.clip(np.frexp(largest)[1], -_LARGEST_EXPONENT, _LARGEST_EXPONENT).astype(np.int64)
+    return np.where(np.abs(found) < _safe_exponent(x.variation), 0, found)
 
 
 def _within_range(
-    summed: Callable[[Increments, Ints], _Found], rows: Rows, scales: Floats | None, plan: TermPlan
-) -> _Found:
+    summed: Callable[[Increments, Ints], Sums | None],
+    rows: Rows,
+    scales: Floats | None,
+    plan: TermPlan,
+) -> Sums | None:
     """Sum the increments as they are, and again over powers of 2 if terms may be out of range."""
     exponent = np.zeros(rows.values.shape[1], dtype=np.int64)
     with np.errstate(all="ignore"):
@@ -223,13 +240,11 @@ def _within_range(
         sums = summed(x, exponent)
         if sums is None:
             return sums
-        safe = 2.0 ** (1200 / max(4, 2 * plan.variation.power))
-        squares = sums.totals["square"]
+        squares, safe = sums.totals["square"], 4.0 ** _safe_exponent(plan.variation)
         doubtful = ~((squares > 1 / safe) & (squares < safe)) & (sums.counts["square"] > 0)
         if not doubtful.any():
             return sums
-        largest = np.frexp(_largest_sizes(x, np.flatnonzero(doubtful)))[1]
-        if not largest.any():
+        exponent[doubtful] = _exponents(x, np.flatnonzero(doubtful))
+        if not exponent.any():
             return sums
-        exponent[doubtful] = np.clip(largest, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
         return summed(increments_of(rows, scales, exponent, plan), exponent)

@@ -43,7 +43,7 @@ def assert_same_fit(found, expected):
 
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize("fault", ["none", "a late hole", "a late gap", "a change of scale"])
+@pytest.mark.parametrize("fault", ["none", "a late hole", "a late gap", "a new scale", "ties"])
 def test_complete_parts_and_late_faults(draw, as_if_large, wide, order, fault):
     values = np.array(draw(n=3000, m=9), order=order)
     values[[750, 751, 1502], [2, 5, 8]] += 3  # spikes at the borders of the parts
@@ -52,8 +52,10 @@ def test_complete_parts_and_late_faults(draw, as_if_large, wide, order, fault):
         values[-2, 8] = np.nan
     elif fault == "a late gap":
         index[-5:] += 3
-    elif fault == "a change of scale":
+    elif fault == "a new scale":
         values[2000:] *= 1e120
+    elif fault == "ties":
+        values = np.array(np.repeat(values[::3], 3, axis=0)[:3001] * 1e-4, order=order)
     panel = pd.DataFrame(values, index, POSITIONS, copy=False)
     expected = LogLinearRV(panel).fit("HAC")
     expected.diagnostics()

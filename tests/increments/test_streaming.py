@@ -10,10 +10,11 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from spdereg import InputError, KnownVolCurvature, LogLinearRV, from_json, realized
 from spdereg.increments import first_pass, sources, statistics
+from spdereg.increments.second_pass import terms_of
 from spdereg.increments.statistics import PanelKeywords, sample_of
 from spdereg.increments.storage import sample_from_state, sample_state
 from spdereg.panel import table
@@ -64,6 +65,25 @@ def test_any_chunks(draw, cuts, index, options, backwards):
     same(realized(iter(chunks), **options), panel, **options)
     found, expected = (LogLinearRV(x, **options).fit("HAC", check=False) for x in (chunks, panel))
     assert_allclose(found.bse, expected.bse, rtol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::spdereg.SPDERegWarning")
+@pytest.mark.parametrize("scale", [1e-120, 1e-4, 1, 1e4, 1e120])
+@pytest.mark.parametrize("options", [{}, {"bipower": True}, {"power": 1}, {"power": 16}])
+def test_rounded_values_that_repeat_at_the_borders(draw, scale, options):
+    panel = draw(n=400, m=5).round(1) * scale
+    cuts = range(7, 400, 7)
+    assert (panel.diff().iloc[cuts] == 0).to_numpy().sum() > 20
+    same(realized(split(panel, cuts), **options), panel, **options)
+
+
+@pytest.mark.filterwarnings("ignore::spdereg.SPDERegWarning")
+@pytest.mark.parametrize("row", range(196, 204))
+def test_a_huge_value_near_a_border(draw, row):
+    panel = draw(n=400, m=5).round(1).copy()
+    panel.iloc[row] = 1e200
+    checks = (LogLinearRV(x).fit().diagnostics() for x in (split(panel, [200]), panel))
+    assert_allclose(*(c.to_frame().value for c in checks), rtol=1e-9, atol=1e-15, equal_nan=False)
 
 
 @pytest.mark.parametrize("index", INDEXES)
@@ -144,6 +164,25 @@ def test_newest_first(draw, index, options):
     assert_allclose(found.natural.params, expected.natural.params, rtol=1e-12)
     assert_allclose(found.natural.bse, expected.natural.bse, rtol=1e-11)
     same(realized(panel.iloc[130:]).merge(realized(panel.iloc[:130])), panel)
+
+
+@pytest.mark.parametrize("cuts", [[130, 290], [1, 2, 3, 398, 399, 400]])
+@pytest.mark.parametrize("missing", ["drop", "available"])
+def test_a_bipower_term_has_the_same_time_in_either_order(draw, cuts, missing):
+    panel, keywords = holed(draw, "minutes"), PanelKeywords(bipower=True, missing=missing)
+
+    def in_time_order(source):
+        terms, ends, _ = zip(*terms_of(sample_of(source, keywords), "level"), strict=True)
+        return np.concatenate(terms)[np.concatenate(ends).argsort()]
+
+    assert_array_equal(in_time_order(split(panel, cuts)[::-1]), in_time_order(panel))
+
+
+@pytest.mark.filterwarnings("ignore::spdereg.SPDERegWarning")
+def test_the_checks_of_a_wide_panel_with_holes_ignore_the_order(draw):
+    panel = draw(n=700, m=37).copy()
+    panel.iloc[[100, 500], [3, 20]] = np.nan
+    same(realized(split(panel, [300])[::-1], missing="available"), panel, missing="available")
 
 
 def test_labels_count_beside_given_positions(panel):
