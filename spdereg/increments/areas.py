@@ -37,11 +37,11 @@ class AreaBlocks(NamedTuple):
     width: float
 
     @classmethod
-    def of(cls, rows: Rows) -> "AreaBlocks":
-        """The blocks of `rows`."""
+    def of(cls, rows: Rows, scales: Floats | None) -> "AreaBlocks":
+        """The blocks of `rows`. See `Increments` for `scales`."""
         chosen, times = area_columns(rows.values.shape[1]), rows.times[:-1]
         starts, width = _blocks(times, 0)
-        origin = _observed_values(rows.values[:, chosen])  # Products of raw values would cancel.
+        origin = _first_used(rows.values[:, chosen], scales)  # Products of raw values would cancel.
         edges = np.append(starts, len(times)).astype(np.int64, copy=False)
         return cls(AreaPlan(chosen.step, origin, edges), times[starts], width)
 
@@ -102,9 +102,9 @@ class LevyAreas:
 
     def scaled(self, shift: Ints) -> "LevyAreas":
         """The same under an exponent that is lower by `shift` in each column."""
-        own = shift[area_columns(len(shift))]
-        totals = self.totals * np.exp2(_sides(own).sum(axis=0))[:, None]
-        squares = np.stack([self.squares[0] * np.exp2(2 * own)[:, None], self.squares[1]])
+        own = shift[area_columns(len(shift)), None].astype(np.int32)
+        totals = np.ldexp(self.totals, own[:-1] + own[1:])
+        squares = np.stack([np.ldexp(self.squares[0], 2 * own), self.squares[1]])
         return replace(self, totals=totals, squares=squares)
 
     def shifted(self, offset: float) -> "LevyAreas":
@@ -117,12 +117,20 @@ def _sides(columns: Floats | Ints) -> Floats:
     return np.array([columns[:-1], columns[1:]])
 
 
-def _observed_values(values: Floats) -> Floats:
-    """One value of each column, or 0 if it has none."""
-    if len(values) and not np.isnan(values[0]).any():
-        return np.array(values[0])
-    largest = np.fmax.reduce(values, axis=0, initial=-np.inf)
-    return np.where(largest > -np.inf, largest, 0.0)
+def _first_used(values: Floats, scales: Floats | None) -> Floats:
+    """Where each column's first increment starts, or 0. An unused value could be a sentinel."""
+    if scales is None:
+        return np.array(values[0]) if len(values) else np.zeros(values.shape[1])
+    found, pending = np.zeros(values.shape[1]), np.arange(values.shape[1])
+    start, length = 0, 1
+    while len(pending) and start < len(values) - 1:
+        some = values[start : start + length + 1, pending]
+        absent = np.isnan(some)
+        used = ~(absent[:-1] | absent[1:] | np.isnan(scales[start : start + length, None]))
+        there = used.any(axis=0)
+        found[pending[there]] = some[used.argmax(axis=0)[there], there]
+        pending, start, length = pending[~there], start + length, min(8 * length, 2**14)
+    return found
 
 
 def _blocks(times: Times, least: float) -> tuple[Ints, float]:

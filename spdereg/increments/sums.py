@@ -97,7 +97,7 @@ class Sums:
         return self.totals[name] / np.where(counts > 0, counts, np.nan)
 
     def nonzero_columns(self) -> Bools:
-        """The columns whose exponent matters.
+        """The columns with a total that depends on the exponent.
 
         The squares do not tell: an increment of 0 between two chunks is part of longer terms.
         """
@@ -106,9 +106,9 @@ class Sums:
 
     def rescaled(self, exponent: Ints, plan: TermPlan) -> "Sums":
         """The same sums under another exponent."""
+        if np.array_equal(exponent, self.exponent):
+            return self
         shift = np.where(self.nonzero_columns(), self.exponent - exponent, 0)
-        if not shift.any():
-            return Sums(self.totals, self.counts, exponent, self.extremes, self.blocks, self.areas)
         power = plan.variation.power
         degrees = {"level": power, "level_sq": 2 * power, "quartic": 4, "zero": 0}
         factors = {name: np.exp2(shift * degrees.get(name, 2.0)) for name in self.totals}
@@ -117,7 +117,7 @@ class Sums:
             factors[name] = np.exp2(shift[left] + shift[right])
         totals = {name: total * factors[name] for name, total in self.totals.items()}
         blocks = self.blocks and self.blocks.scaled(factors)
-        areas = self.areas and self.areas.scaled(shift)
+        areas = self.areas and self.areas.scaled(self.exponent - exponent)
         return Sums(totals, self.counts, exponent, self.extremes, blocks, areas)
 
     def concat(self, later: "Sums", plan: TermPlan) -> "Sums":
@@ -160,7 +160,7 @@ def sum_terms(
         return Sums(totals, counts, exponent, None, None)
 
     def for_checks(x: Increments, exponent: Ints) -> Sums | None:
-        blocks = AreaBlocks.of(rows) if plan.dimension == 1 else None
+        blocks = AreaBlocks.of(rows, scales) if plan.dimension == 1 else None
         found = KERNEL.sum_checks(x, blocks and blocks.plan, only_complete)
         if found is None:
             return None
@@ -195,8 +195,9 @@ def sum_border_terms(
             names = score_names(x.variation)
             blocks = TimeBlocks(*({n: sums[n][None] for n in names} for sums in (totals, counts)))
         if like.areas is not None:
-            block = AreaBlocks.of(rows.take(slice(at, at + 2)))
-            areas = LevyAreas.of(area_sums(x.between(at, at + 1), block.plan), block, exponent)
+            own = x.between(at, at + 1)
+            block = AreaBlocks.of(rows.take(slice(at, at + 2)), own.scales)
+            areas = LevyAreas.of(area_sums(own, block.plan), block, exponent)
     return Sums(totals, counts, exponent, extremes, blocks, areas)
 
 

@@ -1,5 +1,6 @@
 """Named estimates with their covariance, and the inference that follows from it."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
@@ -32,9 +33,7 @@ def square_root(cov: Floats) -> Floats:
     sd = np.sqrt(np.maximum(cov.diagonal(), 0.0))
     unit = np.where(sd > 0, sd, 1.0)
     values, vectors = symmetric_eigen(cov / unit / unit[:, None])
-    # The root of a rounding error, 1e-8, would hide that `cov` is singular.
-    values[values < 8 * len(values) * math.ulp(1.0)] = 0.0
-    return np.asarray(sd[:, None] * vectors * np.sqrt(values))
+    return np.asarray(sd[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))
 
 
 def from_root(root: Floats) -> Floats:
@@ -279,6 +278,26 @@ def select(estimates: Estimates, names: Sequence[str]) -> Estimates:
     rows = [estimates.names.index(name) for name in names]
     values, root = estimates.values.take(rows), estimates.cov_root.take(rows, axis=0)
     return Estimates(names, values, root, estimates.df.take(rows))
+
+
+def with_covariance(
+    estimates: Estimates, cov: ArrayLike, r_matrix: Constraints, jointly: bool
+) -> Estimates:
+    """The estimates under a user's covariance, which must be able to test these constraints."""
+    own = copy.copy(estimates)
+    own.cov_root = square_root(np.asarray(cov, dtype=float))
+    matrix, _ = own._constraints(r_matrix)  # noqa: SLF001
+    # A variance is lost in rounding if it is about 1e-16 of the terms that cancel in it.
+    terms = combine(np.abs(matrix), row_norms(own.cov_root))
+    known = (terms > 0) & (terms < math.inf)
+    root = combine(matrix, own.cov_root)[known] / terms[known, None]
+    sizes = np.linalg.svd(root, compute_uv=False) if jointly and len(root) else row_norms(root)
+    if (sizes**2 < 8 * len(own.names) * math.ulp(1.0)).any():
+        raise InputError(
+            "Under cov_p these constraints have no variance beyond rounding errors: they repeat "
+            "each other, or cov_p is nearly singular. Leave out the redundant ones, or cov_p."
+        )
+    return own
 
 
 def mark_time_dependence(estimates: Estimates, dependence: TimeDependence) -> None:

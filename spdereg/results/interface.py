@@ -1,6 +1,5 @@
 """The base of all results, whether just fitted or opened from JSON."""
 
-import copy
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -22,7 +21,7 @@ from spdereg.results.estimates import (
     Constraints,
     Estimates,
     row_norms,
-    square_root,
+    with_covariance,
     z_test,
 )
 from spdereg.results.reports import Fit, Report
@@ -214,7 +213,7 @@ class Results(MaketablesPlugin, Pickled):
         """
         if invcov is not None or df_constraints is not None:
             raise UnavailableError("invcov and df_constraints are not supported. Pass cov_p.")
-        test = self._tested(r_matrix, cov_p).wald_test(r_matrix)
+        test = self._tested(r_matrix, cov_p, jointly=True).wald_test(r_matrix)
         if use_f is False and test.distribution == "F":
             raise UnavailableError(
                 "This covariance has few degrees of freedom, so a χ² test would reject too often. "
@@ -261,15 +260,13 @@ class Results(MaketablesPlugin, Pickled):
         array([-0.53])
         """
         check_use_t(use_t, self._fit.estimates)
-        return self._tested(r_matrix, cov_p).t_test(r_matrix)
+        return self._tested(r_matrix, cov_p, jointly=False).t_test(r_matrix)
 
-    def _tested(self, r_matrix: Constraints, cov_p: ArrayLike | None) -> Estimates:
+    def _tested(self, r_matrix: Constraints, cov_p: ArrayLike | None, jointly: bool) -> Estimates:
         """The set of parameters that a constraint speaks of."""
         own = self._fit.estimates
         if cov_p is not None:
-            own = copy.copy(own)
-            own.cov_root = square_root(np.asarray(cov_p, dtype=float))
-            return own
+            return with_covariance(own, cov_p, r_matrix, jointly)
         texts = [r_matrix] if isinstance(r_matrix, str) else r_matrix
         if isinstance(texts, list | dict) and all(isinstance(text, str) for text in texts):
             named = _names_in(" ".join(map(str, texts)), {*own.names, *self.natural.names})

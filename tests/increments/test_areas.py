@@ -86,3 +86,25 @@ def test_extreme_scales(draw, scale):
     unit = np.ldexp(scale, -sums.exponent.astype(np.int32))
     expected = areas_of(panel).totals * (unit[1:] * unit[:-1])[:, None]
     assert_allclose(sums.areas.totals, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("cuts", [[], [200], [199], [201]])
+@pytest.mark.parametrize("first_row_complete", [True, False])
+def test_a_sentinel_in_a_dropped_row_has_no_effect(draw, cuts, first_row_complete):
+    panel = draw(n=400, m=5).copy()
+    panel.iloc[[200] if first_row_complete else [0, 200], 0] = np.nan
+    expected = areas_of(panel)
+    panel.iloc[200, 2] = 9.97e36
+    found = areas_of([panel.iloc[a:b] for a, b in itertools.pairwise([0, *cuts, 401])])
+    assert_allclose(found.totals, expected.totals, rtol=1e-9, atol=1e-14)
+    assert_allclose(found.squares, expected.squares, rtol=1e-12)
+
+
+@pytest.mark.parametrize("scale", [1e-120, 1e120])
+def test_a_stuck_column_that_changes_its_level_across_a_hole(draw, scale):
+    panel = draw(n=400, m=5).copy()
+    panel.iloc[200:210, 2] = [0.3] * 5 + [np.nan] + [0.5] * 4
+    chunks = [scale * panel.iloc[a:b] for a, b in itertools.pairwise([0, 200, 210, 401])]
+    sums = sample_of(chunks, PanelKeywords()).details
+    found = np.ldexp(sums.areas.totals.T, sums.exponent[1:] + sums.exponent[:-1]).T / scale**2
+    assert_allclose(found, areas_of(panel).totals, rtol=1e-9, atol=1e-14)

@@ -74,6 +74,28 @@ def test_a_singular_cov_p_is_refused_whichever_way_it_was_rounded(seed):
         res.wald_test(np.eye(2), cov_p=2 * res.cov_params())
 
 
+def test_a_constraint_without_variance_under_cov_p_is_refused(res):
+    for a in np.random.default_rng(0).normal(size=(50, 2)):
+        for test in (res.wald_test, res.t_test):
+            with pytest.raises(InputError, match="no variance"):
+                test([a[1], -a[0]], cov_p=np.outer(a, a))
+        assert_allclose(res.t_test(np.eye(2), cov_p=np.outer(a, a)).sd, np.abs(a))
+
+
+@pytest.mark.filterwarnings("ignore:sigma0_sq is extrapolated")
+@pytest.mark.parametrize("offset", [1e3, 1e5, 5e6, 1e7, 1e8])
+def test_far_positions_give_the_right_error_under_cov_p_or_none(panel, offset):
+    res = LogLinearRV(panel, positions=panel.columns + offset).fit(check=False)
+    level = [1, -offset - 0.5]  # in the middle of the positions
+    expected = np.sqrt(KNOWN / 11)
+    assert_allclose(res.t_test(level).sd, expected, rtol=1e-6)
+    if offset <= 1e5:
+        assert_allclose(res.t_test(level, cov_p=res.cov_params()).sd, expected, rtol=1e-3)
+    else:
+        with pytest.raises(InputError, match="no variance"):
+            res.t_test(level, cov_p=res.cov_params())
+
+
 def test_a_nearly_singular_cov_p_is_used(res):
     correlation = 1 - 1e-10
     test = res.wald_test(np.eye(2), cov_p=[[1, correlation], [correlation, 1]])

@@ -72,12 +72,13 @@ def test_processes(serial):
 
 
 @pytest.fixture
-def distributed():
+def distributed(monkeypatch, tmp_path):
     """Dask, with workers that share one import of the libraries where the system allows it."""
     module = pytest.importorskip("distributed")
     method = "spawn"
     if "forkserver" in multiprocessing.get_all_start_methods():
         method = "forkserver"
+        monkeypatch.chdir(tmp_path)  # In the clone it would import the source, not what is tested.
         multiprocessing.set_forkserver_preload(["distributed", "spdereg.studies.replication"])
         pytest.importorskip("multiprocessing.forkserver").ensure_running()
     settings = {
