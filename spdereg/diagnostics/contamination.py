@@ -174,7 +174,8 @@ def staggered_check(evidence: Evidence, sensitivity: Sensitivity) -> list[Check]
     worst = int(np.abs(sizes).argmax())
     se = math.sqrt(noise @ loadings[:, worst] ** 2)
     size = abs(float(sizes[worst]))
-    check = Check("staggered", size, 0.0, two_sided(size / se) if se else 1.0)
+    # Holes in the central column alone have no effect on κ, and leave only rounding errors.
+    check = Check("staggered", size, 0.0, two_sided(size / se) if se > 1e-9 else 1.0)
     if check.pvalue >= ONE_SIDED_LEVEL or size <= TOLERATED:
         return [check]
     finding = (

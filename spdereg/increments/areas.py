@@ -120,7 +120,7 @@ def _sides(columns: Floats | Ints) -> Floats:
 def _first_used(values: Floats, scales: Floats | None) -> Floats:
     """Where each column's first increment starts, or 0. An unused value could be a sentinel."""
     if scales is None:
-        return np.array(values[0]) if len(values) else np.zeros(values.shape[1])
+        return np.array(values[0]) if len(values) > 1 else np.zeros(values.shape[1])
     found, pending = np.zeros(values.shape[1]), np.arange(values.shape[1])
     start, length = 0, 1
     while len(pending) and start < len(values) - 1:

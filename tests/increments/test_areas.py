@@ -108,3 +108,10 @@ def test_a_stuck_column_that_changes_its_level_across_a_hole(draw, scale):
     sums = sample_of(chunks, PanelKeywords()).details
     found = np.ldexp(sums.areas.totals.T, sums.exponent[1:] + sums.exponent[:-1]).T / scale**2
     assert_allclose(found, areas_of(panel).totals, rtol=1e-9, atol=1e-14)
+
+
+def test_a_chunk_of_one_unused_row_has_no_effect(draw):
+    panel = 1e-50 * draw(n=400, m=5)
+    panel.iloc[:2] = [[1e300], [np.nan]] * np.ones(5)
+    found = areas_of([panel.iloc[:1], panel.iloc[1:]])
+    assert_allclose(found.totals, areas_of(panel).totals, rtol=1e-9, equal_nan=False)

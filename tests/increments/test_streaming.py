@@ -185,6 +185,14 @@ def test_the_checks_of_a_wide_panel_with_holes_ignore_the_order(draw):
     same(realized(split(panel, [300])[::-1], missing="available"), panel, missing="available")
 
 
+@pytest.mark.parametrize("cuts", [[], [200]])
+def test_holes_in_the_central_column_are_no_evidence_of_bias(draw, cuts):
+    panel = draw(n=400, m=9).copy()
+    panel.iloc[1:75:2, 4] = np.nan
+    checks = LogLinearRV(split(panel, cuts), missing="available").fit(check=False).diagnostics()
+    assert checks.to_frame().pvalue["bias from staggered columns"] == 1
+
+
 def test_labels_count_beside_given_positions(panel):
     named, y = panel.set_axis(list("abcdefghijk"), axis=1), panel.columns
     stats, later = realized(named.iloc[:500], positions=y), named.iloc[500:, ::-1]
