@@ -44,12 +44,10 @@ def squares_over_time(evidence: Evidence, every_column: bool) -> tuple[Floats, F
         blocks = sample.sums.blocks
         totals, counts = blocks.totals["square"][:, columns], blocks.counts["square"][:, columns]
     else:
-        totals, counts, done = *np.zeros((2, _BLOCKS, len(columns))), 0
-        n = sample.n_increments
-        for terms, _, backwards in terms_of(sample, "square"):
-            squares, place = terms[:, columns], done + np.arange(len(terms))
-            block = (n - 1 - place if backwards else place) * _BLOCKS // n
-            starts, done = np.flatnonzero(np.diff(block, prepend=-1)), done + len(squares)
+        totals, counts = np.zeros((2, _BLOCKS, len(columns)))
+        for terms, _, numbers in terms_of(sample, "square"):
+            squares, block = terms[:, columns], numbers * _BLOCKS // sample.n_increments
+            starts = np.flatnonzero(np.diff(block, prepend=-1))
             if len(starts):
                 totals[block[starts]] += np.add.reduceat(np.nan_to_num(squares), starts)
                 counts[block[starts]] += np.add.reduceat(squares == squares, starts, dtype=float)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial, reduce
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -45,38 +44,30 @@ class TermBlock(NamedTuple):
 
     terms: Floats
     ends: Times
-    backwards: bool
+    numbers: Ints  # of the increments, among all used ones in time order
 
 
 def terms_of(sample: Sample, name: str) -> Iterator[TermBlock]:
     """The terms of a statistic, for every used increment, in the source's order."""
     reach = term_length(name, sample.variation) - 1
-    blocks = _terms_as_read(sample, name, reach)
-    first = next(blocks, None)
-    if first is not None:
-        blocks = chain([first], blocks)
-        yield from _at_latest_increments(blocks, reach) if first.backwards and reach else blocks
-
-
-def _at_latest_increments(blocks: Iterator[TermBlock], reach: int) -> Iterator[TermBlock]:
-    """Read backwards, a term arrives with its earliest increment, `reach` rows after its latest."""
-    waiting: list[Times] = []
-    for terms, ends, _ in blocks:
-        ends = np.concatenate([*waiting, ends])
-        count = max(len(ends) - reach, 0)
-        waiting = [ends[count:]]
-        yield TermBlock(terms[len(terms) - count :], ends[:count], True)
-    yield TermBlock(np.full((len(waiting[0]), terms.shape[1]), np.nan), waiting[0], True)
-
-
-def _terms_as_read(sample: Sample, name: str, reach: int) -> Iterator[TermBlock]:
     length = max(_BLOCK_CELLS // len(sample.counts), 4 * HALO)
+    waiting: Times = np.empty(0, np.int64)
+    done = 0
     for run in _runs(sample):
+        # Read backwards, a term arrives with its earliest increment, so its latest waits for it.
+        delay = reach if run.backwards else 0
         for start in range(run.first, run.increments.length, length):
             stop, earlier = start + length, min(reach, start)
             x, used = run.increments.between(start - earlier, stop), run.used(start, stop)
-            terms = x.aligned_terms(name, x.array())[earlier:]
-            yield TermBlock(terms[used], run.ends[start:stop][used], run.backwards)
+            terms = x.aligned_terms(name, x.array())[earlier:][used]
+            ends = np.concatenate([waiting, run.ends[start:stop][used]])
+            count = max(len(ends) - delay, 0)
+            read, done, waiting = np.arange(done, done + count), done + count, ends[count:]
+            numbers = sample.n_increments - 1 - read if run.backwards else read
+            yield TermBlock(terms[len(terms) - count :], ends[:count], numbers)
+    if len(waiting):  # No term ends with the oldest increments.
+        absent = np.full((len(waiting), len(sample.counts)), np.nan)
+        yield TermBlock(absent, waiting, np.arange(len(waiting))[::-1])
 
 
 def _parts_in_order(sample: Sample) -> Iterator[tuple[Table, int]]:

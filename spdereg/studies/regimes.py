@@ -131,18 +131,15 @@ class DatedSquares:
 
 def _block_sums(sample: Sample, block: int) -> tuple[Floats, Floats, Times]:
     """The totals and counts of the terms in blocks of increments, and the times at their edges."""
-    n, done = sample.n_increments, 0
+    n = sample.n_increments
     shape = math.ceil(n / block), len(sample.counts)
     totals, counts = np.zeros(shape), np.zeros(shape)
     edges = np.full(
         shape[0] + 1, sample.first_time, float if sample.axis.kind == "float" else np.int64
     )
-    for terms, ends, backwards in terms_of(sample, sample.level_name):
-        place = np.arange(done, done + len(ends))
-        done += len(ends)
-        if not len(ends) or done > n:  # Rows that have changed raise an error after the last.
+    for terms, ends, place in terms_of(sample, sample.level_name):
+        if not len(ends) or not 0 <= place[-1] < n:  # Changed rows raise an error after the last.
             continue
-        place = n - 1 - place if backwards else place
         starts = np.flatnonzero(np.diff(place // block, prepend=-1))
         rows, present = place[starts] // block, ~np.isnan(terms)
         totals[rows] += np.add.reduceat(np.where(present, terms, 0.0), starts)
