@@ -56,6 +56,8 @@ _COV_KEYWORDS = {"auto": ["df"], "information": [], "sandwich": ["maxlags"], "EW
 _FEWEST = 4  # increments: one for each of κ, σ0², θ2 and θ0
 _HINT_OF_NOISE = 0.05  # a p-value of the noise check, below which the likelihood decides
 _SIGNIFICANT_GAIN = 4.0  # in the log-likelihood: a one-sided test at about 0.25%
+# With fewer increments and fewer columns, noise that no test shows can move θ2 by 10% or more.
+_SHORT, _NARROW = 100, 200
 
 
 class WhittleEstimator(StructuralModel):
@@ -84,7 +86,8 @@ class WhittleEstimator(StructuralModel):
         ``theta0`` and, with `noise` or `noise_slope`, ``noise_var`` or ``noise_slope``.
     noise : "auto" or bool
         Add white measurement noise, whose variance ``noise_var`` is the same in every column.
-        "auto" does so where the checks find it.
+        "auto" does so where the checks find it, and with under 100 increments and 200 columns,
+        which cannot rule it out.
     noise_slope : "free" or float, optional
         Let the noise that drives the field have the variance :math:`\sigma^2 e^{-\gamma y}`, with
         γ estimated or given, in place of the paper's γ = θ1/θ2. ``kappa`` stays θ1/θ2, and now
@@ -197,9 +200,11 @@ class WhittleEstimator(StructuralModel):
         cov_kwds = checked_keywords(cov_type, cov_kwds, _COV_KEYWORDS[cov_type])
         self._needs_data()
         data, maxiter = self.volatilities, whole("maxiter", maxiter)
-        model, whittle = self, self._maximized(self.parameters, maxiter)
+        small = data.n_increments < _SHORT and len(data.positions) < _NARROW
+        model = self._with_noise() if check and self._finds_noise and small else self
+        whittle = self._maximized(model.parameters, maxiter)
         findings = examine_spectrum(data, whittle) if check else None
-        if findings and self._finds_noise:
+        if findings and model._finds_noise:
             noisy = self._noisy_fit(whittle, findings, maxiter)
             if noisy:
                 model, whittle, findings = self._with_noise(), noisy, examine_spectrum(data, noisy)
@@ -231,8 +236,9 @@ class WhittleEstimator(StructuralModel):
         if not named and cov_type == "EWC":
             fit.cov_kwds = cov.keywords(" The checks chose it.")
         if model is not self:
-            fit.notes.append("The checks found measurement noise, so the fit has noise_var too.")
-            if any(whittle.likelihood.averaging):
+            why = "So few rows cannot rule out" if small else "The checks found"
+            fit.notes.append(f"{why} measurement noise, so the fit has noise_var too.")
+            if any(whittle.likelihood.averaging) and point["noise_var"] > 0:
                 fit.notes.append("Less averaging than was given would look much like that noise.")
         _describe(fit, whittle)
         accepted = []

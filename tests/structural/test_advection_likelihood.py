@@ -79,14 +79,14 @@ def test_the_matrices_are_the_expectation_of_the_products(lengths):
         assert_allclose(found, correlations, atol=1e-5)
 
 
-@pytest.mark.parametrize("rate", [0.0, 1e-3, 0.5, 20.0])
-def test_long_bins_are_transformed_in_blocks(rate):
+def test_long_bins_are_transformed_in_blocks():
     """The widest bins have over 256 coefficients."""
     periodogram, c, hc = transforms([2200])
-    t = np.arange(2200)
-    odd = np.sign(t[:, None] - t) * np.exp(-rate * np.abs(t[:, None] - t))
-    expected = [np.sum(hc[part] @ odd * c[part], axis=1).mean() for part in periodogram.bins]
-    assert_allclose(Quadrature(periodogram).expected(np.array([rate]))[:, 0], expected, rtol=1e-5)
+    t, rates = np.arange(2200), np.array([0.0, 1e-3, 0.5, 20.0])
+    products = [hc[part].T @ c[part] / len(c[part]) for part in periodogram.bins]
+    by_lag = np.array([[np.trace(p, -h) - np.trace(p, h) for h in t] for p in products])
+    expected = by_lag @ np.exp(-np.outer(t, rates))
+    assert_allclose(Quadrature(periodogram).expected(rates), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("lambda1", [0.0, 0.07, 2.0])

@@ -152,6 +152,17 @@ def test_noise_in_a_short_record_is_fitted_and_not_taken_for_averaging():
     assert near_truth(res)
 
 
+def test_noise_that_a_short_record_cannot_show_does_not_bias_theta2():
+    """The mean of 16 z statistics has the standard error 0.25."""
+    y, z = (np.arange(40) + 0.5) / 40, []
+    for rng in np.random.default_rng(0).spawn(16):
+        panel = simulate(MODEL, 49, y, T=0.049, rng=rng) + rng.normal(0, 0.025, (50, 40))
+        res = BOUNDED(panel).fit()
+        z.append((res.params["theta2"] - 1) / res.bse["theta2"])
+    assert abs(np.mean(z)) < 0.75
+    assert "noise_var" not in BOUNDED(panel).fit(check=False).params
+
+
 def test_the_options_pass_through_other_functions(images, tmp_path, capsys):
     whole = BOUNDED(images, **CAMERA).fit(check=False).params["theta2"]
     model = partial(WhittleEstimator, **CAMERA)

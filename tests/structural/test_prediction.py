@@ -147,7 +147,7 @@ def test_empty_rows_at_the_end_are_forecasts(panel, res):
 
 def test_a_huge_gap_costs_nothing_and_readings_stay(panel):
     broken = panel.set_axis([*range(50), *range(10**8, 10**8 + 51)])
-    found = WhittleEstimator(broken, domain=(0, 1)).fit().smooth()
+    found = WhittleEstimator(broken, domain=(0, 1), noise=False).fit().smooth()
     assert_allclose(found.predicted_mean, broken, atol=1e-6)
     assert_allclose(found.se_mean, 0, atol=1e-5)
 
