@@ -33,10 +33,12 @@ from spdereg.volatility.evidence import (
     lag_scales,
     moment_shares,
 )
+from spdereg.volatility.long_reach import errors_with_length
 
 BIAS = Kind("bias", "finite-sample bias, in std errors")
 _SETTLED = 1e-3  # a change of the roughness that no longer matters
-_STEP = 0.005  # of the roughness, in a numerical derivative
+_MOST_TURNS = 8
+_STEP = 0.005  # of the roughness or of a log length, in a numerical derivative
 _DISTANCES = np.linspace(0.01, 12, 240)  # of a boundary, in units of √(θ2Δ); the last has no effect
 _SHARES = 1 - simultaneous_correlation(2 * _DISTANCES[:, None] / np.sqrt([1, *STEPS]))
 _BOUNDARY_CURVES = np.log(_SHARES[:, 1:] / _SHARES[:, :1]).T
@@ -121,12 +123,13 @@ def _lengths_beside_boundary(data: Volatilities) -> tuple[float, float, float] |
 
 
 def corrected(
-    data: Volatilities, kappa: Floats, theta2: float | None, logarithmic: bool, rounds: int = 8
+    data: Volatilities, kappa: Floats, theta2: float | None, logarithmic: bool, rough: bool = False
 ) -> tuple[Volatilities, str]:
     """The data without their bias, and a note on what was and was not removed.
 
     An estimator that is not `logarithmic` works on V itself, and does not pay for the logarithm.
-    An estimated roughness and the correction depend on each other, and take up to `rounds` turns.
+    An estimated roughness and the correction depend on each other, and take turns. A `rough`
+    correction stops after one turn, and leaves out its own error.
     """
     sample = data.sample
     data = replace(data, log_v=data.log_v + logarithm_bias(data, logarithmic))
@@ -143,40 +146,30 @@ def corrected(
     length = beside[0] if beside else diffusion_length(data, theta2, kappa)
     turns = [data.roughness]
     while length and data.roughness_se:
-        turns.append(_corrected_roughness(sample, data, turns[-1], length, kappa))
-        if len(turns) > rounds or (len(turns) > 3 and abs(turns[-1] - turns[-2]) < _SETTLED):
+        unbiased = data.roughness - _roughness_bias(sample, data, turns[-1], length, kappa)
+        turns.append(min(within_model(unbiased), 0.999))
+        if (
+            rough
+            or len(turns) > _MOST_TURNS
+            or (len(turns) > 3 and abs(turns[-1] - turns[-2]) < _SETTLED)
+        ):
             break
         length = diffusion_length(replace(data, roughness=turns[-1]), theta2, kappa)
     if not length:
         return without_length("the positions are too far apart to show theta2; pass `theta2=`")
 
-    def log_shares(length: float, roughness: float) -> Floats:
-        """What the drift and the boundaries add to each log V."""
-        y, half = data.positions, sample.variation.power / 2
-        lengths = length * lag_scales(sample)
-        each = [moment_shares(sample, y, y, x, kappa, roughness) for x in lengths]
-        return np.asarray(np.log(np.mean(np.power(each, half), axis=0)) / half)
-
     roughness, shift = turns[-1], turns[-1] - turns[0]
-    excess = log_shares(length, roughness)
-    new = replace(data, log_v=data.log_v - excess - shift * math.log(data.dt))
-    if beside:
-        low, high = log_shares(beside[1], roughness), log_shares(beside[2], roughness)
-        new = replace(new, correction_error=(high - low) / 2)
-    if abs(shift) > _SETTLED:
-        # The correction grows ever faster with the roughness, so its slope at the end counts.
-        lower = roughness - _STEP
-        other = diffusion_length(replace(data, roughness=lower), theta2, kappa) or length
-        rate = (
-            _corrected_roughness(sample, data, roughness, length, kappa)
-            - _corrected_roughness(sample, data, lower, other, kappa)
-        ) / _STEP
-        level_gain = float(np.mean(log_shares(other, lower) - excess)) / _STEP
-        new = replace(new, level_gain=level_gain, roughness_gain=1 / (1 - min(max(rate, 0), 0.8)))
+    log_v = data.log_v - _log_shares(sample, data, roughness, length, kappa)
+    new = replace(data, log_v=log_v - shift * math.log(data.dt))
     if shift:
         now, before = (roughness_covariances(within_model(b))[0] for b in (roughness, turns[0]))
         se, variance = data.roughness_se * math.sqrt(now / before), sample.log_variance(roughness)
         new = replace(new, roughness=roughness, roughness_se=se, variance=variance)
+    if beside:
+        low, high = (_log_shares(sample, data, roughness, x, kappa) for x in beside[1:])
+        new = replace(new, correction_error=(high - low) / 2)
+    elif not (rough or data.is_paper_model):
+        new = _with_errors(sample, new, length, kappa, theta2)
     note = _note([*done, "the drift", "the boundaries"])
     if sample.layout.domain is None:
         unknown = "Not applied for the boundaries (they are unknown; pass `domain=`)."
@@ -195,16 +188,62 @@ def logarithm_bias(data: Volatilities, logarithmic: bool) -> Floats:
     return (power / 4 - (0 if logarithmic else 0.5)) * data.variances
 
 
-def _corrected_roughness(
-    sample: Sample, data: Volatilities, current: float, length: float, kappa: Floats
+def _roughness_bias(
+    sample: Sample, data: Volatilities, roughness: float, length: float, kappa: Floats
 ) -> float:
-    """The estimate less what boundaries, drift and logarithms do to one and to two steps."""
-    points, raw = data.positions, data.roughness
-    one, two = (
-        moment_shares(sample, points, points, length * s, kappa, current) for s in (1, 2**0.5)
-    )
-    logs = (two_step_covariances(current)[1] - gamma_pi(current)) / (2 * data.counts)
-    return min(within_model(raw - float(np.mean(np.log(two / one) - logs)) / math.log(2)), 0.999)
+    """What boundaries, drift and logarithms add to its estimate, from one and two steps."""
+    y = data.positions
+    one, two = (moment_shares(sample, y, y, length * s, kappa, roughness) for s in (1, 2**0.5))
+    logs = (two_step_covariances(roughness)[1] - gamma_pi(roughness)) / (2 * data.counts)
+    return float(np.mean(np.log(two / one) - logs)) / math.log(2)
+
+
+def _log_shares(
+    sample: Sample, data: Volatilities, roughness: float, length: float, kappa: Floats
+) -> Floats:
+    """What the drift and the boundaries add to each log V."""
+    y, half = data.positions, sample.variation.power / 2
+    each = [moment_shares(sample, y, y, x, kappa, roughness) for x in length * lag_scales(sample)]
+    return np.asarray(np.log(np.mean(np.power(each, half), axis=0)) / half)
+
+
+def _with_errors(
+    sample: Sample, data: Volatilities, length: float, kappa: Floats, theta2: float | None
+) -> Volatilities:
+    """The corrected `data`, with what the errors of the roughness and of θ2 do to the correction.
+
+    That of θ2 is correlated with the others. A fit's covariance has no row for it, so it enlarges
+    theirs, to the variances that the delta method gives the roughness and log σ0² in the model.
+    """
+    roughness = data.roughness
+
+    def biases(roughness: float, length: float) -> Floats:
+        arguments = sample, data, roughness, length, kappa
+        return np.append(_log_shares(*arguments), _roughness_bias(*arguments))
+
+    # Each error is a row of weights on independent normal variables.
+    of_level, of_roughness, of_length = np.diag([1.0, 1.0, 0.0])
+    if theta2 is None and sample.layout.domain is not None:
+        of_level, of_roughness, of_length = errors_with_length(data, length, kappa)
+    here = biases(roughness, length)
+    by_length = (biases(roughness, length * math.exp(-_STEP)) - here) / _STEP
+    level = of_level + by_length[:-1].mean() * of_length
+    if not data.roughness_se:
+        added = math.sqrt(max(level @ level - of_level @ of_level, 0))
+        return replace(data, correction_error=np.full(len(data.log_v), added))
+
+    # The correction grows ever faster with the roughness, so its slope at the end counts.
+    other = diffusion_length(replace(data, roughness=roughness - _STEP), theta2, kappa) or length
+    by_roughness = (biases(roughness - _STEP, other) - here) / _STEP
+    error = (of_roughness + by_length[-1] * of_length) / (1 - np.clip(by_roughness[-1], 0, 0.8))
+    direct = -math.log(data.dt) - log_level_constant_slope(roughness)
+    level += (direct + by_roughness[:-1].mean()) * error
+    # The part of the level's error that goes with the roughness's makes up its whole variance.
+    se, raw_se = math.hypot(*error), math.hypot(*of_roughness)
+    shared = of_level @ of_roughness / raw_se
+    wanted = math.sqrt(max(level @ level - of_level @ of_level + shared**2, 0))
+    gain = (math.copysign(wanted, level @ error) - shared) / se - direct
+    return replace(data, roughness_gain=se / raw_se, level_gain=float(gain))
 
 
 class Correction(NamedTuple):
@@ -282,7 +321,7 @@ def _bias_outside_paper(evidence: Evidence, how: Correction) -> Bias:
         spacing = float(np.median(np.asarray(KDTree(y).query(y, k=2)[0])[:, 1]))
         box = np.column_stack([y.min(axis=0) - spacing, y.max(axis=0) + spacing])
         read = replace(read, sample=sample.with_domain(box))
-    right = corrected(read, how.kappa, how.theta2, how.logarithmic, rounds=1)[0]
+    right = corrected(read, how.kappa, how.theta2, how.logarithmic, rough=True)[0]
     errors = data.log_v - right.log_v
     if not data.roughness_se:
         return evidence.bias(errors)

@@ -13,12 +13,14 @@ from spdereg.arrays import Floats, Ints
 from spdereg.errors import InputError
 from spdereg.increments.realized import Volatilities
 from spdereg.inference.checks import LEVEL, Check, Findings
+from spdereg.inference.estimates import square_root
 from spdereg.inference.long_run import EWC
-from spdereg.volatility.evidence import SPATIAL, Line, moment_shares
+from spdereg.volatility.evidence import SPATIAL, Line, evenly, moment_shares, observed_pairs
 
 _LAGS = 4  # Later ones add about 1% to a variance.
 _MOST_POSITIONS = 2000
 _PAIRS_AT_ONCE = 2048
+_MOST_NEIGHBOURS = 64  # pairs, which stand for all in the error of θ2
 
 
 class LongReach:
@@ -71,9 +73,8 @@ class LongReach:
         if not self.data.roughness_se:
             return np.asarray(matrix)
         # The roughness is the mean of log2(V₂/V), for V₂ the mean square over two steps.
-        padded = np.pad(self.lagged, [(2, 2), (0, 0), (0, 0)])
-        mixed = padded[1:] + padded[:-1]
-        each = self.lagged, mixed, mixed[1:] + mixed[:-1]
+        mixed = _with_next_step(self.lagged)
+        each = self.lagged, mixed, _with_next_step(mixed)
         single, both, double = (2 * np.einsum("hjl,hjl->jl", c, c) / n for c in each)
         a, b = (1 / (x * len(x) * math.log(2)) for x in (self.one, self.two))
         cross = influence @ ((both @ b - single @ a) / self.one)
@@ -102,3 +103,43 @@ class LongReach:
             return check
 
         return replace(findings, checks=list(map(again, findings.checks)))
+
+
+def _with_next_step(lagged: Floats) -> Floats:
+    """The covariances at all lags, after one of the two increments has grown by a step."""
+    padded = np.pad(lagged, [(1, 1), (0, 0), (0, 0)])
+    return np.asarray(padded[1:] + padded[:-1])
+
+
+def errors_with_length(data: Volatilities, length: float, kappa: Floats) -> Floats:
+    """A root of the covariance of the mean log V, the roughness's estimate and log √(θ2Δ).
+
+    The length comes from the neighbours' mean correlation, at a fixed roughness. To first order,
+    each of the three errors is a quadratic form in the Gaussian increments.
+    """
+    sample, pairs = data.needs_sample(SPATIAL), observed_pairs(data, "near")
+    some = evenly(len(pairs.rho), _MOST_NEIGHBOURS)
+    y, z = pairs.left[some], pairs.right[some]
+    points, places = np.unique(np.vstack([y, z]), axis=0, return_inverse=True)
+    law = LongReach(replace(data, positions=points), length, kappa)
+
+    def correlation(length: float) -> float:
+        each = (y, z), (y, y), (z, z)
+        both, left, right = (moment_shares(sample, *x, length, kappa, data.roughness) for x in each)
+        return float(np.mean(both / np.sqrt(left * right)))
+
+    slope = (correlation(1.01 * length) - correlation(length)) / math.log(1.01)
+    form = np.zeros((len(points),) * 2)
+    form[tuple(places.reshape(2, -1))] = 1 / (2 * len(y) * max(slope, 1e-3))
+    form = (form + form.T) / np.sqrt(np.outer(law.one, law.one))
+    form -= np.diag(np.sum(form * law.lagged[_LAGS - 1], axis=1) / law.one)
+    # The forms of the mean log V, of the same over two steps, and of the log length.
+    forms = np.diag(1 / law.one) / len(points), np.diag(1 / law.two) / len(points), form
+    mixed = _with_next_step(law.lagged)
+    by_steps, steps = (law.lagged, mixed, _with_next_step(mixed)), (0, 1, 0)
+    matrix = np.zeros((3, 3))
+    for j, k in np.ndindex(3, 3):
+        lagged = by_steps[steps[j] + steps[k]]
+        matrix[j, k] = 2 * np.sum((forms[j] @ lagged) * (lagged @ forms[k])) / data.counts.mean()
+    root = square_root(matrix)
+    return np.array([root[0], (root[1] - root[0]) / math.log(2), root[2]])

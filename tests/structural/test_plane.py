@@ -207,6 +207,28 @@ def test_the_error_of_a_large_correction_for_the_boundaries():
     assert abs(np.std(z) - 1) < 3 / (2 * count) ** 0.5
 
 
+def test_the_error_of_theta2_reaches_the_corrected_level():
+    """What estimating theta2 adds to the level is a smooth function of the neighbours' correlation.
+
+    So a line through a few fits gives the estimates of many records, and their spread.
+    """
+    count, fitted, n = 2000, 6, 250
+    long = spdereg.simulate(SPDE(roughness=0.8), count * n, np.arange(1, 10) / 10, T=count, rng=0)
+    one = np.diff(long, axis=0).reshape(count, n, -1)
+    v = np.mean(one**2, axis=1)
+    rho = np.mean(np.mean(one[..., 1:] * one[..., :-1], axis=1) / np.sqrt(v[:, 1:] * v[:, :-1]), 1)
+    added, errors = [], []
+    for i in range(fitted):
+        record = long.iloc[i * n : (i + 1) * n + 1]
+        model = spdereg.KnownCurvatureVol(record, kappa=0, domain=(0, 1), roughness=0.8)
+        options = {"bias_correction": True, "check": False}
+        free, held = (model.fit("spatial", theta2=x, **options) for x in (None, 1))
+        added.append(np.log(free.sigma0_sq / held.sigma0_sq))
+        errors.append(free.bse["sigma0_sq"] / free.sigma0_sq)
+    levels = np.log(v).mean(axis=1) + np.polyval(np.polyfit(rho[:fitted], added, 1), rho)
+    assert np.mean(errors) == pytest.approx(levels.std(), rel=4 / (2 * count) ** 0.5)
+
+
 def test_the_spatial_covariance_stands_its_checks(field):
     res = LogLinearRV(field.iloc[:, ::2], domain=(0, 1)).fit("spatial")
     assert res.lack_of_fit.pvalue > 0.001
