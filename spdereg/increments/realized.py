@@ -177,9 +177,8 @@ class Sample:
 
     def with_domain(self, domain: Floats) -> "Sample":
         """The same columns, between these boundaries."""
-        return replace(
-            self, sums=self.sums.with_settings(layout=replace(self.layout, domain=domain))
-        )
+        layout = replace(self.layout, domain=domain)
+        return replace(self, sums=self.sums.with_settings(layout=layout))
 
     @property
     def source(self) -> Panel | Source | None:

@@ -2,11 +2,10 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from spdereg.arguments import finite, one_of, whole
@@ -116,14 +115,3 @@ class ReadOptions:
         for name in names:
             if getattr(self, name) is not None:
                 raise InputError(f"`{name}=` does not apply to {what}. Leave it out.")
-
-    def transposed(self, row: int) -> "ReadOptions":
-        """Return the options for the transpose of a file whose times are in `row`."""
-        return replace(self, layout="wide", time=[row + 1], header_row=None)
-
-    def with_coordinates(self, rows: list[list[float]]) -> "ReadOptions":
-        """Return the options for a wide file whose first `rows` are coordinates."""
-        if self.columns or self.layout not in (None, "wide"):
-            raise InputError("The first rows give coordinates. If not, give `header_row=`.")
-        points = np.transpose(rows)
-        return replace(self, positions=points, header_row=len(rows), layout="wide", time=[1])

@@ -170,13 +170,16 @@ class PanelReader:
         preview = Preview(table, options)
         self._axes = preview.coordinates()
         if self._axes:
-            options = options.with_coordinates(list(self._axes.values()))
+            if options.columns or options.layout not in (None, "wide"):
+                raise InputError("The first rows give coordinates. If not, give `header_row=`.")
+            points, rows = np.transpose(list(self._axes.values())), len(self._axes)
+            options = replace(options, positions=points, header_row=rows, layout="wide", time=[1])
             preview = Preview(table, options)
         self._name = name
         self._transposed_at = preview.transposed_at()
         if self._transposed_at is not None:
-            table = table.transposed(self._transposed_at)
-            preview = Preview(table, options.transposed(self._transposed_at))
+            table, time = table.transposed(self._transposed_at), self._transposed_at + 1
+            preview = Preview(table, replace(options, layout="wide", time=[time], header_row=None))
         self._table = table
         self.header = header = find_header(preview)
         options, self._wanted = wanted_rows(options, header.labels)

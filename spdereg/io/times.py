@@ -55,9 +55,7 @@ def monotone(values: Iterable[float], *, strictly: bool = True) -> bool:
     """Say whether two or more `values` only rise or only fall."""
     with np.errstate(all="ignore"):
         steps = np.diff(list(values))
-    if not strictly and steps.any():
-        steps = steps[steps != 0]
-    return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
+    return date_text.one_way(steps) and bool(steps.any() and (steps.all() or not strictly))
 
 
 class TimeFinder:
@@ -282,9 +280,7 @@ class Timeline:
         self._row_name, self._tz = table.row_name, options.tz
         self.parser = TimeParser(options.date_format, options.dayfirst)
         self.notes: list[str] = []
-        self.name = None
-        if len(header.time) == 1:
-            self.name = header.labels[header.time[0]] or None
+        self.name = (header.labels[header.time[0]] or None) if len(header.time) == 1 else None
         cells = [row[k] for row in header.sample for k in header.time]
         texts = [x for x in cells if not header.dated and isinstance(x, str) and kind(x) == NUMBER]
         self._whole = table.floats.isdisjoint(header.time)

@@ -81,7 +81,6 @@ class Layout:
 
     def select(self, values: Floats) -> Floats:
         """The used columns of a table's values: a view where possible."""
-        first, count = self.columns[0], len(self.columns)
         if values.shape[1] != self.width:
             raise InputError(_OTHER_COLUMNS)
         if len(self.zero_columns) and not _are_zero(values, self.zero_columns, self.columns).all():
@@ -89,12 +88,11 @@ class Layout:
                 "The outermost columns are zero at first, like boundaries, but not later on. "
                 "Drop them, or drop the rows in which they are zero."
             )
-        steps = np.diff(self.columns)
-        if (steps == 1).all():
-            return values[:, first : first + count]
-        if (steps == -1).all():
-            return values[:, first + 1 - count : first + 1][:, ::-1]
-        return values[:, self.columns]
+        if not self.is_view:
+            return values[:, self.columns]
+        first, last = self.columns[0], self.columns[-1]
+        used = values[:, min(first, last) : max(first, last) + 1]
+        return used if first <= last else used[:, ::-1]
 
     def with_labels_of(
         self, table: Table, positions: "PositionsLike | None", stated: str | None
@@ -133,11 +131,8 @@ class WindowLayout(Layout):
 
 def common_unit(earlier: str | None, later: str | None) -> str | None:
     """The unit of the positions of joined rows, if any of them have one."""
-    if earlier and later and earlier != later:
-        raise InputError(
-            f"Some rows have the {earlier} as the unit of their positions, and others the {later}. "
-            "Join only rows of one panel, with the positions in one unit."
-        )
+    if earlier and later:
+        check_one_unit({"some rows": earlier, "others": later})
     return earlier or later
 
 

@@ -342,9 +342,9 @@ def judge(seen: Spacings, axis: TimeAxis, wanted: str) -> Clock:
     if wanted == "regular":
         return clock
     daily = axis.kind == "date" and abs(clock.step / axis.day - 1) <= _TOLERANCE
-    if wanted == "auto" and daily and _skips_weekends(seen, axis):
-        return Clock("trading", axis.day, 0.0, (_HOLIDAY + 0.1) * axis.day)
     if wanted == "auto":
+        if daily and _skips_weekends(seen, axis):
+            return Clock("trading", axis.day, 0.0, (_HOLIDAY + 0.1) * axis.day)
         months = _monthly(seen, axis, exact) if axis.kind == "date" or axis.calendar else None
         if months and _explains(months, seen):
             return months
@@ -363,14 +363,13 @@ def _skips_weekends(seen: Spacings, axis: TimeAxis) -> bool:
 
 def _regular(seen: Spacings, axis: TimeAxis, tolerance: float) -> Clock:
     """The clock of the commonest spacing."""
-    values, step = seen.values, float(seen.values[0])
-    if len(values) > 1:
-        first = np.searchsorted(values, values * (1 - tolerance))
-        last = np.searchsorted(values, values * (1 + tolerance), side="right")
-        running = np.append(0, np.cumsum(seen.counts))
-        best = int(np.argmax(running[last] - running[first]))
-        window = slice(first[best], last[best])
-        step = float(seen.totals[window].sum() / seen.counts[window].sum())
+    values = seen.values
+    first = np.searchsorted(values, values * (1 - tolerance))
+    last = np.searchsorted(values, values * (1 + tolerance), side="right")
+    running = np.append(0, np.cumsum(seen.counts))
+    best = int(np.argmax(running[last] - running[first]))
+    window = slice(first[best], last[best])
+    step = float(seen.totals[window].sum() / seen.counts[window].sum())
     slack = tolerance * step
     if axis.zone is not None and step > 0.99 * axis.day:
         slack += axis.day / 24  # Daylight saving makes a day an hour longer or shorter.
