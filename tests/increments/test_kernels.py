@@ -14,9 +14,7 @@ from spdereg.theory.increments import Variation
 loops = pytest.importorskip("spdereg.kernel._loops", reason="spdereg was built without a compiler")
 
 REFERENCE = NumPyKernel()
-each_kernel = pytest.mark.parametrize(
-    "kernel", [*map(CompiledKernel, loops.instruction_sets())], ids=loops.instruction_sets()
-)
+KERNELS = [*map(CompiledKernel, loops.instruction_sets())]
 seeded = settings(max_examples=150, derandomize=True, deadline=None, database=None)
 
 # Around the lengths of a vector, of the longest term, and of the loops' stretches of 256 rows.
@@ -81,55 +79,56 @@ def one_block(values):
     return np.array([0, max(len(values) - 1, 0)], np.int64)
 
 
-@each_kernel
 @seeded
 @given(increments(), st.integers(1, 5), st.sampled_from([0, 1, 5, 40, 300]))
-def test_all_sums(kernel, x, step, cuts):
+def test_all_sums(x, step, cuts):
     d, step = x.array(), min(step, x.values.shape[1])
     inner = np.random.default_rng(cuts).integers(1, len(d), cuts) if len(d) > 1 else []
     edges = np.array([0, *np.unique(inner), len(d)], np.int64)
     origin = np.nan_to_num(np.fmax.reduce(x.values[:, ::step], axis=0, initial=np.nan))
-    found, expected = (k.sum_terms(x, edges, step, origin) for k in (kernel, REFERENCE))
-    for part in range(4):
-        assert found[part].keys() == expected[part].keys()
-    for name, total in expected.totals.items():
-        assert_agree(found.totals[name], total, np.nansum(x.terms(name, np.abs(d)), axis=0), name)
-        assert_array_equal(found.counts[name], expected.counts[name], name)
-    assert_array_equal(found.largest, expected.largest)
-    for name, counts in expected.block_counts.items():
-        assert_array_equal(found.block_counts[name], counts, name)
+    expected = REFERENCE.sum_terms(x, edges, step, origin)
+    sizes = {name: np.nansum(x.terms(name, np.abs(d)), axis=0) for name in expected.totals}
     centred = x.values[:, ::step] - origin
     level, change = (
         np.nansum(np.abs(a)) / max(a.size, 1) for a in (centred, np.diff(centred, 1, 0))
     )
-    sizes = {"change": change, "start": level, "area": level * change}
-    for name, totals in expected.block_totals.items():
-        size = sizes[name] * np.diff(edges) if name in sizes else totals
-        assert_agree(found.block_totals[name], totals, size, name)
+    signed = {"change": change, "start": level, "area": level * change}
+    for kernel in KERNELS:
+        found = kernel.sum_terms(x, edges, step, origin)
+        for part in range(4):
+            assert found[part].keys() == expected[part].keys()
+        for name, total in expected.totals.items():
+            assert_agree(found.totals[name], total, sizes[name], name)
+            assert_array_equal(found.counts[name], expected.counts[name], name)
+        assert_array_equal(found.largest, expected.largest)
+        for name, counts in expected.block_counts.items():
+            assert_array_equal(found.block_counts[name], counts, name)
+        for name, totals in expected.block_totals.items():
+            size = signed[name] * np.diff(edges) if name in signed else totals
+            assert_agree(found.block_totals[name], totals, size, name)
 
 
-@each_kernel
 @seeded
 @given(increments(), st.integers(1, 4))
-def test_sums_across_rows(kernel, x, count):
+def test_sums_across_rows(x, count):
     slopes, offsets = np.random.default_rng(count).normal(size=(2, count, x.values.shape[1]))
     for name in ["square", "step2"] + ([] if x.variation.plain else ["level"]):
-        found, expected = (k.sum_rows(x, name, slopes.T, offsets.T) for k in (kernel, REFERENCE))
+        expected = REFERENCE.sum_rows(x, name, slopes.T, offsets.T)
         sizes = REFERENCE.sum_rows(x, name, np.abs(slopes.T), -np.abs(offsets.T))
-        assert_agree(found, expected, sizes, name)
+        for kernel in KERNELS:
+            assert_agree(kernel.sum_rows(x, name, slopes.T, offsets.T), expected, sizes, name)
 
 
-@each_kernel
 @seeded
 @given(LENGTHS, st.integers(1, 40), st.sampled_from(list(LAYOUTS)), st.data())
-def test_cells_that_are_not_finite_are_found(kernel, rows, width, layout, data):
+def test_cells_that_are_not_finite_are_found(rows, width, layout, data):
     values = np.random.default_rng(0).normal(size=(rows + 2, width))
     places = st.tuples(st.integers(0, rows + 1), st.integers(0, width - 1))
     for place in data.draw(st.lists(places, max_size=3)):
         values[place] = data.draw(st.sampled_from([np.nan, np.inf, -np.inf]))
     values = LAYOUTS[layout](values)
     x = Increments(values, None, Variation(), dict.fromkeys(["near", "far"], np.s_[:, :]))
-    for one in kernel, REFERENCE:
+    for one in *KERNELS, REFERENCE:
         with np.errstate(invalid="ignore"):
             in_rows, in_columns, infinite = one.count_missing(values)
             sums = one.sum_terms(x, one_block(values), 1, np.zeros(width), only_complete=True)
@@ -139,7 +138,7 @@ def test_cells_that_are_not_finite_are_found(kernel, rows, width, layout, data):
         assert (sums is not None) == np.isfinite(values).all()
 
 
-@each_kernel
+@pytest.mark.parametrize("kernel", KERNELS, ids=loops.instruction_sets())
 def test_equal_columns_have_no_area_at_all(kernel):
     values = np.repeat(np.random.default_rng(0).normal(size=(1000, 1)), 5, axis=1)
     x = Increments(values, None, Variation(), dict.fromkeys(["near", "far"], np.s_[:, :]))

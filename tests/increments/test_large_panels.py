@@ -175,16 +175,21 @@ def test_omp_num_threads_limits_the_threads(draw, as_if_large, monkeypatch):
 
 
 LATE_FIT = """
-import threading, numpy as np, spdereg
+import sys, threading, numpy as np, spdereg
 def fit(values):
     spdereg.simulate(spdereg.SPDE(), len(values), np.arange(10) / 9, rng=0, threads=2)
     return spdereg.LogLinearRV(values, positions=range(50)).fit(check=False).n_increments
 values = np.random.default_rng(0).random((100_001, 50))
 fit(values[:9])
-threading.Thread(target=lambda: (threading.main_thread().join(), print(fit(values)))).start()
+def late():
+    threading.main_thread().join()
+    print(len(spdereg.read_panel(sys.argv[1])), fit(values))
+threading.Thread(target=late).start()
 """
 
 
-def test_a_thread_that_outlives_the_main_one_can_fit():
-    done = subprocess.run([sys.executable, "-c", LATE_FIT], capture_output=True, text=True)
-    assert done.stdout.strip() == "100000", done.stderr
+def test_a_thread_that_outlives_the_main_one_can_read_and_fit(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_text("t,1,2\n" + "".join(f"{k},0.5,1.5\n" for k in range(200_000)))
+    done = subprocess.run([sys.executable, "-c", LATE_FIT, path], capture_output=True, text=True)
+    assert done.stdout.strip() == "200000 100000", done.stderr

@@ -1,8 +1,6 @@
 """A file read in pieces is the file read whole."""
 
 import gzip
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -125,19 +123,6 @@ def test_durations_run_on_from_piece_to_piece(tmp_path, panel, way):
     pieces = pd.concat(read_chunks(path))[::way]
     assert ((pieces.index - pieces.index[0]).total_seconds() / 60).tolist() == minutes.tolist()
     np.testing.assert_array_equal(pieces, panel)
-
-
-def test_a_thread_may_outlive_the_main_thread(tmp_path):
-    (tmp_path / "a.csv").write_text("t,1,2\n" + "".join(f"{k},0.5,1.5\n" for k in range(200_000)))
-    code = (
-        "import threading, pandas, spdereg\n"
-        "def read():\n"
-        "    threading.main_thread().join()\n"
-        "    print(spdereg.read_panel('a.csv').shape)\n"
-        "threading.Thread(target=read).start()"
-    )
-    run = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
-    assert run.stdout.strip() == "(200000, 2)", run.stderr
 
 
 def test_pieces_may_cross_the_year_2262(tmp_path, panel, monkeypatch):

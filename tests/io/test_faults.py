@@ -108,7 +108,7 @@ def test_what_is_no_file(tmp_path):
     [
         (lambda: b"1" * 2**25, "line is longer"),
         (lambda: "1," * 200_000 + "1\n", "200,001 cells; the limit is 200,000"),
-        (lambda: gzip.compress(b"1Y,2Y\n" + b"1.25000,2.50000\n" * 2**22), "200-fold"),
+        (lambda: gzip.compress(b"1Y,2Y\n" + b"1.25000,2.50000\n" * 2_200_000), "200-fold"),
         (lambda: "A note\n" * 2000 + TOP, "first 1000 rows"),
     ],
     ids=["line", "columns", "gzip", "titles"],

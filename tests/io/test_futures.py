@@ -32,12 +32,15 @@ def quotes(market):
 def by_hand(quotes, log=True):
     """The changes at `YEARS`, date by date."""
     prices = quotes.pivot(index="date", columns="expiry", values="price")
-    changes = {}
-    for date, row in (np.log(prices) if log else prices).diff().iterrows():
-        tau = (row.dropna().index - date).days / 365.25
+    days = (prices.columns.to_numpy() - prices.index.to_numpy()[:, None]) / np.timedelta64(1, "D")
+    changes = []
+    for years, row in zip(
+        days / 365.25, (np.log(prices) if log else prices).diff().to_numpy(), strict=True
+    ):
+        tau, row = years[~np.isnan(row)], row[~np.isnan(row)]
         if len(tau) and tau[0] <= YEARS[0] and tau[-1] >= YEARS[-1]:
-            changes[date] = np.interp(YEARS, tau, row.dropna())
-    return np.array(list(changes.values()))
+            changes.append(np.interp(YEARS, tau, row))
+    return np.array(changes)
 
 
 def assert_same(source, quotes, **options):
