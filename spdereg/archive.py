@@ -11,10 +11,10 @@ from spdereg.arrays import Floats, Ints
 from spdereg.errors import InputError
 from spdereg.version import __version__
 
-VERSION = 3  # the latest. Each text has the earliest version whose readers get it right.
+VERSION = 3
 
 
-def dumps(kind: str, content: dict[str, Any], version: int = 1) -> str:
+def dumps(kind: str, content: dict[str, Any], version: int = VERSION) -> str:
     """Strict JSON, which has no NaN: that becomes null, and the infinities "inf" and "-inf"."""
     envelope = {"format": f"spdereg.{kind}", "version": version, "written_by": __version__}
     return json.dumps(_plain(envelope | content), allow_nan=False)
@@ -35,15 +35,10 @@ def loads(text: str | bytes) -> tuple[str, dict[str, Any]]:
             "This is not JSON text that spdereg wrote. Pass the text of to_json(); for a file, "
             "from_json(Path(name).read_text())."
         )
-    if kind not in ("results", "realized") or version < 1:
+    if kind not in ("results", "realized") or not 1 <= version <= VERSION:
         raise InputError(
             f"spdereg {__version__} does not know the format {content['format']!r} in version "
             f"{version}. Upgrade spdereg, or write the text again with to_json()."
-        )
-    if version > VERSION:
-        raise InputError(
-            f"This was written in format version {version}, and spdereg {__version__} reads up to "
-            f"{VERSION}. Upgrade spdereg."
         )
     return kind, content
 

@@ -1,7 +1,4 @@
-"""Optional dependencies.
-
-Our errors and our warning.
-"""
+"""Our errors and our warning, and the import of optional dependencies."""
 
 import inspect
 import os

@@ -549,7 +549,7 @@ class Results(Estimates, LikelihoodModelResults):
             if "time" in spikes and spikes["time"].dtype.kind in "MmO":  # Objects: cftime.
                 spikes["time"] = spikes["time"].astype(str)
             stored["diagnostics"]["spikes"] = spikes.to_dict("list")
-        return dumps("results", stored, version=3)
+        return dumps("results", stored)
 
     def remove_data(self) -> None:
         """Drop the panel and all other data. Summaries, tests and predictions still work.

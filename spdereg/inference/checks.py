@@ -20,7 +20,7 @@ from spdereg.errors import InputError
 from spdereg.messages import joined, listed, plain
 from spdereg.pickling import Pickled, State
 from spdereg.plots.axes import SeveralAxes
-from spdereg.plots.sheet import diagnostic_sheet
+from spdereg.plots.fits import diagnostic_sheet
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -118,9 +118,8 @@ class Check:
         panel = state.get("panel", "")
         name = state["name"].removeprefix(f"{panel}: ")
         kind = Kind(state["id"], name, **state.get("facts", {}))
-        value, expected, pvalue = floats(
-            [state["value"], state["expected"], state["pvalue"]]
-        ).tolist()
+        numbers = floats([state[key] for key in ("value", "expected", "pvalue")])
+        value, expected, pvalue = numbers.tolist()
         words = state["finding"], state["advice"], state["remedy"]
         return cls(kind, value, expected, pvalue, state["status"], *words, panel)
 
@@ -196,11 +195,6 @@ class Findings:
         """The failed checks that this covariance does not allow for, and another one would."""
         robustness = _ROBUSTNESS.get(cov_type, _NEEDED_ROBUSTNESS["EWC"])
         return [c for c in self.failed if _NEEDED_ROBUSTNESS.get(c.remedy, 0) > robustness]
-
-    @property
-    def correctable(self) -> bool:
-        """Whether the bias correction would remove a bias that matters."""
-        return bool(self.calling_for("correction"))
 
     @property
     def misfits(self) -> list[Check]:

@@ -21,7 +21,7 @@ from spdereg.increments.realized import CHOOSE_TIME_UNIT
 from spdereg.inference.summary import SummaryTable
 from spdereg.messages import listed, option
 from spdereg.pickling import Pickled, State
-from spdereg.theory.estimators import hotelling, upper_quantile, upper_tail
+from spdereg.theory.estimators import critical_value, hotelling, upper_quantile, upper_tail
 
 Constraints: TypeAlias = str | ArrayLike | Mapping[str, float] | tuple[ArrayLike, ArrayLike]
 CovKeywords: TypeAlias = Mapping[str, float]
@@ -338,11 +338,28 @@ class Estimates(Pickled):
         return own
 
     def _state(self) -> State:
-        return stored_estimates(self)
+        """The form that JSON and pickles keep."""
+        return {
+            "params": dict(zip(self.names, self.values, strict=True)),
+            "bse": dict(zip(self.names, row_norms(self.cov_root), strict=True)),
+            "names": self.names,
+            "cov_root": self.cov_root,
+            "time_dependence": self._time_dependence and self._time_dependence._asdict(),
+            "df": self.df,
+            "log_scale": self.log_scale,
+        }
 
     @classmethod
     def _from_state(cls, state: State) -> "Estimates":
-        return restored_estimates(state)
+        values = floats([state["params"][name] for name in state["names"]])
+        root, df = floats(state["cov_root"]), floats(state["df"])
+        if len(root) != len(values):
+            raise ValueError("cov_root needs a row for each name")
+        estimates = Estimates(state["names"], values, root, df, state["log_scale"])
+        if dependence := state["time_dependence"]:
+            powers, shifts = (numbers(dependence[key]) for key in TimeDependence._fields)
+            estimates._time_dependence = TimeDependence(powers, shifts)
+        return estimates
 
 
 def select(estimates: Estimates, names: Sequence[str]) -> Estimates:
@@ -403,7 +420,7 @@ def interval_ends(
 ) -> tuple[Floats, Floats]:
     """The ends of each interval at level 1 − `alpha`, which is on the log scale if `logged`."""
     with np.errstate(all="ignore"):
-        half = errors * upper_quantile(between("alpha", alpha, 0, 1) / 2, df)
+        half = errors * critical_value(alpha, df)
         lower = np.where(logged, values * np.exp(-half / values), values - half)
         return lower, np.where(logged, values * np.exp(half / values), values + half)
 
@@ -426,32 +443,6 @@ def coefficient_table(estimates: Estimates, alpha: float = 0.05) -> SummaryTable
     letter = "t" if np.isfinite(estimates.df).any() else "z"
     ends = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
     return SummaryTable(rows, ["", "coef", "std err", letter, f"P>|{letter}|", *ends])
-
-
-def stored_estimates(estimates: Estimates) -> State:
-    """The form that JSON and pickles keep."""
-    return {
-        "params": dict(zip(estimates.names, estimates.values, strict=True)),
-        "bse": dict(zip(estimates.names, row_norms(estimates.cov_root), strict=True)),
-        "names": estimates.names,
-        "cov_root": estimates.cov_root,
-        "time_dependence": estimates._time_dependence and estimates._time_dependence._asdict(),
-        "df": estimates.df,
-        "log_scale": estimates.log_scale,
-    }
-
-
-def restored_estimates(stored: State) -> Estimates:
-    """The inverse of `stored_estimates`."""
-    values = floats([stored["params"][name] for name in stored["names"]])
-    root, df = floats(stored["cov_root"]), floats(stored["df"])
-    if len(root) != len(values):
-        raise ValueError("cov_root needs a row for each name")
-    estimates = Estimates(stored["names"], values, root, df, stored["log_scale"])
-    if stored["time_dependence"]:
-        powers, shifts = (numbers(stored["time_dependence"][key]) for key in TimeDependence._fields)
-        estimates._time_dependence = TimeDependence(powers, shifts)
-    return estimates
 
 
 _SIGNS = {"two-sided": "!=", "greater": ">", "less": "<"}
@@ -542,10 +533,8 @@ def z_test(
 ) -> ZTest:
     """The test that the parameter `name` is `value`."""
     row = estimates.names.index(name)
-    se = float(row_norms(estimates.cov_root)[row])
-    return ZTest(
-        name, float(estimates.values[row]), se, value, alternative, float(estimates.df[row])
-    )
+    estimate, se = float(estimates.values[row]), float(row_norms(estimates.cov_root)[row])
+    return ZTest(name, estimate, se, value, alternative, float(estimates.df[row]))
 
 
 class Roughness(Pickled, float):

@@ -18,7 +18,7 @@ from spdereg.archive import floats, numbers
 from spdereg.arrays import Floats
 from spdereg.errors import UndefinedError
 from spdereg.inference.checks import BIASES, Check, Findings, causes
-from spdereg.inference.estimates import Estimates, LackOfFit, restored_estimates, stored_estimates
+from spdereg.inference.estimates import Estimates, LackOfFit
 from spdereg.inference.long_run import FEWEST_INCREMENTS
 from spdereg.inference.typesetting import stored_words
 from spdereg.messages import joined, listed, numbered, plain
@@ -84,7 +84,7 @@ class Maximum(NamedTuple):
 
 
 class Objection(NamedTuple):
-    """Something that is wrong with a fit's numbers: see `spdereg.inference.verdict`."""
+    """Something that is wrong with a fit's numbers."""
 
     grade: Grade
     text: str  # the cause and the way out
@@ -121,7 +121,9 @@ class Fit:
     maximum: Maximum | None = None
     converged: bool | None = None
     profile: State | None = None  # what a profile's flux and layers need, as plain numbers
-    volatility: State | None = None  # of Brownian paths: see `spdereg.inference.volatility`
+    # Of Brownian paths: the "unit" of time, and for "observed" and "fitted" two rows with a number
+    # for each position: the volatility, and the standard error of its logarithm.
+    volatility: State = field(default_factory=dict)
 
     @property
     def kappa_names(self) -> list[str]:
@@ -139,6 +141,13 @@ class Fit:
         steps = 1 / self.dt
         whole = math.isfinite(steps) and 1 < steps < 1e9 and abs(steps - round(steps)) < 1e-7
         return f"1/{round(steps)}" if whole else f"{self.dt:.6g}"
+
+    @property
+    def first_volatility(self) -> tuple[float, float, float]:
+        """The lowest position, the volatility that is observed there, and its standard error."""
+        first = self.positions[:, 0].argmin()
+        value, error = floats(self.volatility["observed"])[:, first].tolist()
+        return float(self.positions[first, 0]), value, value * error
 
     def has(self, name: str) -> bool:
         """Whether this parameter was estimated or given."""
@@ -161,8 +170,8 @@ class Fit:
         return {name: getattr(self, name) for name in _STORED_AS_THEY_ARE} | {
             "kappa": kappa[0] if len(kappa) == 1 else kappa,
             "sigma0_sq": self.value("sigma0_sq") if self.has("sigma0_sq") else None,
-            "estimates": stored_estimates(self.estimates),
-            "natural": stored_estimates(self.natural),
+            "estimates": self.estimates._state(),
+            "natural": self.natural._state(),
             "fixed": self.fixed,
             "dt": self.dt,
             "period": self.period,
@@ -176,7 +185,7 @@ class Fit:
             "in_words": self.in_words | stored_words(texts),
             "panels": {name: part._asdict() for name, part in self.panels.items()},
             "likelihood": self.maximum and self.maximum._asdict(),
-            "volatility": self.volatility,
+            "volatility": self.volatility or None,
         }
 
     @classmethod
@@ -186,8 +195,8 @@ class Fit:
         checks, test, maximum = stored["diagnostics"], stored["lack_of_fit"], stored["likelihood"]
         return cls(
             **{name: stored[name] for name in _STORED_AS_THEY_ARE},
-            estimates=restored_estimates(stored["estimates"]),
-            natural=restored_estimates(stored["natural"]),
+            estimates=Estimates._from_state(stored["estimates"]),
+            natural=Estimates._from_state(stored["natural"]),
             fixed=numbers(stored["fixed"]),
             dt=float(floats(stored["dt"])),
             positions=positions,
@@ -201,8 +210,14 @@ class Fit:
             in_words=stored["in_words"],
             panels={name: PanelPart(**part) for name, part in stored["panels"].items()},
             maximum=maximum and Maximum(**numbers(maximum)),
-            volatility=stored.get("volatility"),
+            volatility=stored.get("volatility") or {},
         )
+
+
+def per_root_time(volatility: State) -> str:
+    """The unit of a fit's `volatility`, in words."""
+    unit = volatility["unit"] or "unit of time"  # It may be such as "10 minutes".
+    return f"per square root of {unit if unit[0].isdigit() else 'one ' + unit}"
 
 
 class Derived(Estimates):

@@ -3,7 +3,7 @@
 import math
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -13,10 +13,9 @@ from spdereg.arguments import between, known_keywords, whole
 from spdereg.errors import InputError
 from spdereg.inference.base import Results, report_of
 from spdereg.inference.estimates import Estimates
-from spdereg.inference.fit import GRADES, RECORD, Derived, Fit, Grade, PanelPart
+from spdereg.inference.fit import GRADES, RECORD, Derived, Fit, Grade, PanelPart, per_root_time
 from spdereg.inference.journal_table import JournalTable
 from spdereg.inference.typesetting import MODEL_WORDS, symbol, with_symbols
-from spdereg.inference.volatility import first_volatility, per_root_time
 from spdereg.messages import listed
 
 if TYPE_CHECKING:
@@ -122,7 +121,7 @@ def table(
         studies: JournalTable = pairs[0][1]._side_by_side(pairs, *options)
         return studies
     named = [*([parameters] if isinstance(parameters, str) else parameters or ()), *(labels or ())]
-    columns = [column for key, one in _headed(pairs) for column in _columns(key, one, named)]
+    columns = [column for key, one in pairs for column in _columns(key, one, named, len(pairs))]
     headings = [column.heading for column in columns]
     if twice := [heading for heading, count in Counter(headings).items() if count > 1]:
         raise InputError(f"Several columns are headed {twice[0]!r}. Give each fit its own key.")
@@ -167,28 +166,21 @@ def _keyed(results: object) -> list[tuple[str | int, Any]]:
     return pairs
 
 
-def _headed(pairs: list[tuple[str | int, Any]]) -> list[tuple[str | int, Fit]]:
-    """Each fit's report, with its key or its number."""
-    reports = []
-    for key, value in pairs:
-        if not isinstance(value, Results | Derived):
-            raise InputError(
-                f"A table takes spdereg's results, but entry {key!r} is of type "
-                f"{type(value).__name__}. Pass what fit(), from_json() or the flux() of a "
-                "`ProfileEstimator` returned. statsmodels' summary_col can set our results beside "
-                "others. Studies need a table of their own."
-            )
-        report = value._fit if isinstance(value, Derived) else report_of(value)
-        reports.append((key if len(pairs) > 1 or isinstance(key, str) else 0, report))
-    return reports
-
-
-def _columns(key: str | int, fit: Fit, named: Collection[str] = ()) -> Iterator[_TableColumn]:
-    """The columns of one fit. The key 0 stands for a lone fit without a name.
+def _columns(key: str | int, value: object, named: list[str], count: int) -> Iterator[_TableColumn]:
+    """The columns of one of `count` fits.
 
     The volatility of Brownian paths replaces their levels, except those that the user has `named`.
     """
-    heading = key if isinstance(key, str) else f"({key or 1})"
+    if not isinstance(value, Results | Derived):
+        raise InputError(
+            f"A table takes spdereg's results, but entry {key!r} is of type "
+            f"{type(value).__name__}. Pass what fit(), from_json() or the flux() of a "
+            "`ProfileEstimator` returned. statsmodels' summary_col can set our results beside "
+            "others. Studies need a table of their own."
+        )
+    fit = value._fit if isinstance(value, Derived) else report_of(value)
+    heading = key if isinstance(key, str) else f"({key})"
+    prefix = "" if key == count == 1 else heading  # A lone fit's panels need no number.
     entries: dict[str, _Entry] = {}
     for estimates in (fit.natural, fit.estimates):
         columns = estimates.values, estimates.bse, estimates.pvalues, estimates.df
@@ -198,15 +190,15 @@ def _columns(key: str | int, fit: Fit, named: Collection[str] = ()) -> Iterator[
         entries["flux"] = _Entry(entries["flux"].estimate + 0.0, given=True)
     if fit.volatility:
         entries = {name: x for name, x in entries.items() if name not in _LEVELS or name in named}
-        _, value, se = first_volatility(fit, fit.volatility)
-        entries["volatility"] = _Entry(value, se, df=fit.estimates.df.min())
+        _, first, se = fit.first_volatility
+        entries["volatility"] = _Entry(first, se, df=fit.estimates.df.min())
     entries |= {name: _Entry(x, given=True) for name, x in fit.fixed.items() if name not in entries}
     if not fit.panels:
         part = PanelPart({}, fit.n_increments, len(fit.positions), fit.period)
         yield _TableColumn(heading, fit, part, entries)
     for panel, part in fit.panels.items():
         own = {term: entries[name] for name, term in part.parameters.items()}
-        yield _TableColumn(_printable(f"{heading} {panel}" if key else panel), fit, part, own)
+        yield _TableColumn(_printable(f"{prefix} {panel}"), fit, part, own)
 
 
 def _row_names(columns: list[_TableColumn], asked: Sequence[str] | None) -> list[str]:
@@ -363,34 +355,22 @@ def _unit_notes(columns: list[_TableColumn], names: list[str]) -> Iterator[str]:
         named = unit and not unit.startswith(RECORD)
         return f"{column.fit.step_text} {unit}" if named else column.fit.step_text
 
-    def root(column: _TableColumn) -> str | None:
-        return per_root_time(column.fit.volatility) if column.fit.volatility else None
-
-    def first(column: _TableColumn) -> str | None:
+    def speed(column: _TableColumn) -> str | None:
         fit = column.fit
-        return f"{first_volatility(fit, fit.volatility)[0]:.4g}" if fit.volatility else None
+        return f"m/{fit.time_unit}" if fit.position_unit and fit.time_unit else None
 
     if any(name.startswith("kappa") for name in names) and (units := _by_column(columns, per)):
         yield f"κ is {units}."
     if "volatility" in names and (shown := [c for c in columns if c.fit.volatility]):
-        yield (
-            f"The volatility is {_by_column(shown, root)}, as observed at the first position: "
-            f"{_by_column(shown, first)}."
-        )
+        roots = _by_column(shown, lambda column: per_root_time(column.fit.volatility))
+        firsts = _by_column(shown, lambda column: f"{column.fit.first_volatility[0]:.4g}")
+        yield f"The volatility is {roots}, as observed at the first position: {firsts}."
     if "flux" in names:
-        yield f"The Darcy flux is positive down{_flux_units(columns)}."
+        units = _by_column([column for column in columns if "flux" in column.entries], speed)
+        yield f"The Darcy flux is positive down{units and ', in ' + units}."
     if steps := _by_column(columns, step):
         timed = ", ".join(symbol(x) for x in dict.fromkeys(map(_quantity, names)) if x in _PER_TIME)
         yield f"The time step, which sets the unit of {timed}, is Δ = {steps}."
-
-
-def _flux_units(columns: list[_TableColumn]) -> str:
-    def unit(column: _TableColumn) -> str | None:
-        fit = column.fit
-        return f"m/{fit.time_unit}" if fit.position_unit and fit.time_unit else None
-
-    units = _by_column([column for column in columns if "flux" in column.entries], unit)
-    return f", in {units}" if units else ""
 
 
 def _verdict_note(columns: list[_TableColumn]) -> str:

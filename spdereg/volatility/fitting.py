@@ -1,7 +1,7 @@
 """From an estimator's solution to its fit: the checks, a covariance and the natural parameters.
 
-The function of each ``cov_type`` returns the covariance of ``solution.influence`` times the errors
-of log V. An estimated roughness adds a last row and column.
+Each ``cov_type`` gives the covariance of ``solution.influence`` times the errors of log V.
+An estimated roughness adds a last row and column.
 """
 
 import math
@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from spdereg.arguments import one_of
 from spdereg.arrays import Floats
 from spdereg.errors import InputError, warn
 from spdereg.increments.realized import Volatilities, roughness_covariances, within_model
@@ -54,18 +53,31 @@ from spdereg.volatility.formula import Formula
 from spdereg.volatility.long_reach import LongReach
 from spdereg.volatility.model_checks import PASS_STATISTICS, SPREAD, examine, findings_in_frame
 
+if TYPE_CHECKING:
+    from spdereg.volatility.model import RVModel
+
+# Each ``cov_type``, with the keys of ``cov_kwds`` that it takes.
+COV_TYPES = {"known": (), "asymptotic": (), "spatial": ("theta2",), **LONG_RUN_KEYWORDS}
 KNOWN, ASYMPTOTIC = '`cov_type="known"`', '`cov_type="asymptotic"`'
 _UNEVEN = 0.15  # the largest distance from an even grid that passes, as a share of the range
 _HELD_SCORES = 2**22  # Beyond this many, reading the rows once more replaces keeping the scores.
+_ENOUGH_IN_ONE_COLUMN = 250  # increments, to tell the model's paths from random walks
+_GIVEN = Kind("given", "the given value, left free")
+_ROUND_OFF = 1e-7  # of the known standard error
+_LEVEL_ESTIMATES = ("sigma0_sq", "sigma_sq", "roughness")  # A bias leaves these no meaning.
+_REASONS = {
+    "spatial": " The checks chose it, as the positions are close.",
+    "EWC": " The checks chose it.",
+}
 
 
-def known(data: Volatilities, solution: Solution, cov_kwds: CovKeywords) -> Covariance:
+def known(data: Volatilities, solution: Solution) -> Covariance:
     """The paper's covariance for the m positions at hand."""
     matrix = finite_covariance(solution.influence, data.variances)
     return Covariance(_with_roughness(matrix, data, solution), "known variance, finite m", {})
 
 
-def asymptotic(data: Volatilities, solution: Solution, cov_kwds: CovKeywords) -> Covariance:
+def asymptotic(data: Volatilities, solution: Solution) -> Covariance:
     """The paper's limit, for many positions spread evenly between the first and the last."""
     if not set(solution.names) <= {"alpha", "kappa"} or data.dimension > 1 or np.ptp(data.counts):
         raise InputError(
@@ -83,48 +95,25 @@ def asymptotic(data: Volatilities, solution: Solution, cov_kwds: CovKeywords) ->
     return Covariance(_with_roughness(matrix, data, solution), description, {})
 
 
-def spatial(data: Volatilities, solution: Solution, cov_kwds: CovKeywords) -> Covariance:
-    """The known variance, with the correlation that θ2 (given or estimated) implies."""
+def spatial(data: Volatilities, solution: Solution, given: float | None) -> Covariance:
+    """The known variance, with the correlation that θ2 (`given` or estimated) implies."""
     data.needs_sample(SPATIAL)
     if data.is_paper_model:
-        length = diffusion_length(data, cov_kwds.get("theta2"))
+        length = diffusion_length(data, given)
         scaled = solution.influence * np.sqrt(data.variances)
         matrix = scaled @ SpatialCorrelation(data, length).times(scaled.T)
     else:
         LongReach.require(data)
-        length = diffusion_length(data, cov_kwds.get("theta2"), solution.kappa)
+        length = diffusion_length(data, given, solution.kappa)
         matrix = LongReach(data, length, solution.kappa).covariance(solution.influence)
     theta2 = length**2 / data.dt
-    origin = "estimated from neighbours" if cov_kwds.get("theta2") is None else "given"
+    origin = "estimated from neighbours" if given is None else "given"
     if length == 0:
         origin = "neighbours show no correlation"
-    elif cov_kwds.get("theta2") is None and not data.is_paper_model:
+    elif given is None and not data.is_paper_model:
         origin = "an effective value, which matches the neighbours' correlation"
     description = f"known variance, spatial correlation at theta2 = {theta2:.4g} ({origin})"
     return Covariance(matrix, description, {"theta2": theta2})
-
-
-def over_time(
-    cov_type: str, data: Volatilities, solution: Solution, cov_kwds: CovKeywords
-) -> Covariance:
-    """A long-run covariance of each row's score, which needs no model."""
-    found = row_scores(data, solution.observed_influence, solution.influence, cov_type)
-    return long_run_covariance(found, cov_type, cov_kwds)
-
-
-class CovType(NamedTuple):
-    """All that the models and the command line know of a ``cov_type``."""
-
-    function: Callable[[Volatilities, Solution, CovKeywords], Covariance]
-    keywords: tuple[str, ...]  # the keys of cov_kwds that it takes
-
-
-COV_TYPES = {
-    "known": CovType(known, ()),
-    "asymptotic": CovType(asymptotic, ()),
-    "spatial": CovType(spatial, ("theta2",)),
-    **{name: CovType(partial(over_time, name), keys) for name, keys in LONG_RUN_KEYWORDS.items()},
-}
 
 
 def row_scores(
@@ -176,19 +165,6 @@ def _with_roughness(matrix: Floats, data: Volatilities, solution: Solution) -> F
     return np.block([[matrix, side[:-1, None]], [side]])
 
 
-if TYPE_CHECKING:
-    from spdereg.volatility.model import RVModel
-
-_ENOUGH_IN_ONE_COLUMN = 250  # increments, to tell the model's paths from random walks
-_GIVEN = Kind("given", "the given value, left free")
-_ROUND_OFF = 1e-7  # of the known standard error
-_LEVEL_ESTIMATES = ("sigma0_sq", "sigma_sq", "roughness")  # A bias leaves these no meaning.
-_REASONS = {
-    "spatial": " The checks chose it, as the positions are close.",
-    "EWC": " The checks chose it.",
-}
-
-
 @dataclass(frozen=True)
 class PointEstimates:
     """An estimator's solution for `data`, before a covariance is chosen."""
@@ -228,7 +204,7 @@ class PointEstimates:
     def checked(self) -> "tuple[PointEstimates, Findings]":
         """The estimates, corrected if the checks call for it, and what the checks find in them."""
         before = self.findings()
-        if not before.correctable:
+        if not before.calling_for("correction"):
             return self, before
         better = self.corrected()
         after = better.findings()
@@ -290,11 +266,15 @@ class PointEstimates:
 
     def with_covariance(self, cov_type: str, cov_kwds: object) -> tuple[Estimates, Covariance]:
         """The solution's terms, and any estimated roughness, under the named covariance."""
-        function, allowed = COV_TYPES[one_of("cov_type", cov_type, COV_TYPES)]
-        settings = dict(checked_keywords(cov_type, cov_kwds, allowed))
-        if self.theta2 is not None:
-            settings["theta2"] = self.theta2
-        cov = function(self.data, self.solution, settings)
+        data, solution = self.data, self.solution
+        settings = checked_keywords(cov_type, cov_kwds, COV_TYPES[cov_type])
+        if cov_type in LONG_RUN_KEYWORDS:
+            found = row_scores(data, solution.observed_influence, solution.influence, cov_type)
+            cov = long_run_covariance(found, cov_type, settings)
+        elif cov_type == "spatial":
+            cov = spatial(data, solution, self.theta2)
+        else:
+            cov = known(data, solution) if cov_type == "known" else asymptotic(data, solution)
         root = square_root(cov.matrix)
         if self.data.correction_error is not None:
             root = np.column_stack([root, self.solution.influence @ self.data.correction_error])
@@ -367,14 +347,10 @@ class PointEstimates:
         if not named:
             given = checked_keywords(cov_type, cov_kwds, ("df", "theta2"))
             cov_type = self.chosen_covariance(findings)
-            cov_kwds = {key: given[key] for key in COV_TYPES[cov_type].keywords if key in given}
+            cov_kwds = {key: given[key] for key in COV_TYPES[cov_type] if key in given}
         terms, cov = self.with_covariance(cov_type, cov_kwds)
-        if (
-            findings
-            and cov_type == "spatial"
-            and not data.is_paper_model
-            and findings.rejecting(cov_type)
-        ):
+        long_reach = cov_type == "spatial" and not data.is_paper_model
+        if long_reach and findings and findings.rejecting(cov_type):
             findings = self.long_reach(cov.settings["theta2"]).rechecked(findings, self.line)
         natural = self.natural(terms)
         fit = Fit(

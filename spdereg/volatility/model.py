@@ -47,7 +47,7 @@ class LogRVModel(PanelModel):
         """Finish construction. `fixed` holds the parameters that the user gave."""
         self.volatilities, self.fixed = volatilities, fixed or {}
         self.design, self.formula_terms = design, formula  # Unlike ``exog``, never removed.
-        self._attach(self._response(), names, design)
+        self._attach(volatilities.log_v - self._offset, names, design)
         if formula is not None:
             self.formula = self.data.formula = formula.text
             self.data.frame = formula.frame
@@ -61,8 +61,10 @@ class LogRVModel(PanelModel):
         formula = self.formula_terms
         return formula.frame.index if formula else position_index(self.volatilities.positions)
 
-    def _response(self) -> Floats:
-        return self.volatilities.log_v
+    @property
+    def _offset(self) -> float:
+        """The intercept, where it is given."""
+        return 0.0
 
     def _finish(self, fit: Fit, data: Volatilities | None = None) -> Fit:
         """Also sees to σ0² and the unit of time. `data` are the volatilities, if corrected."""
@@ -92,9 +94,8 @@ class LogRVModel(PanelModel):
             moves = np.linalg.lstsq(self.design / sizes, np.ones(len(self.design)), rcond=None)[0]
             moved = zip(labels, moves.tolist(), sizes.tolist(), strict=True)
             shifts = {label: x / size for label, x, size in moved if abs(x) > ROUND_OFF}
-        fit.estimates._time_dependence = fit.natural._time_dependence = TimeDependence(
-            powers, shifts
-        )
+        dependence = TimeDependence(powers, shifts)
+        fit.estimates._time_dependence = fit.natural._time_dependence = dependence
 
     def _without_data(self) -> Self:
         model = super()._without_data()
@@ -158,9 +159,8 @@ def _origin_beyond(natural: Estimates, data: Volatilities, ranges: float) -> boo
     """Whether an estimated κ carries σ0² over more than so many ranges of the positions."""
     lows, highs = data.positions.min(axis=0), data.positions.max(axis=0)
     distances = np.maximum(lows - data.origin, data.origin - highs)
-    return natural.names[0].startswith("kappa") and bool(
-        np.any(distances > ranges * (highs - lows))
-    )
+    beyond = bool(np.any(distances > ranges * (highs - lows)))
+    return beyond and natural.names[0].startswith("kappa")
 
 
 def sample_of(panel: "PanelLike | Realized", options: ReadingOptions) -> Sample:

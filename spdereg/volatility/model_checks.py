@@ -20,9 +20,7 @@ from spdereg.inference.checks import (
     poolable,
     two_sided,
 )
-from spdereg.inference.long_run import (
-    COSINES,
-)
+from spdereg.inference.long_run import COSINES
 from spdereg.messages import listed
 from spdereg.profiles.checks import driven_share
 from spdereg.theory.estimators import line_design
@@ -151,15 +149,14 @@ def _roughness(evidence: Evidence, kind: Kind, step: int, below: float, above: f
 
 def _described(roughness: float, evidence: Evidence) -> tuple[str, str]:
     """What paths of this roughness are like, and what to do about it."""
+    advice = "Thin the rows if you need a longer step; never average them."
     if roughness > 1.15:
         like = "the paths are smooth, or the rows are averages"
-        advice = "Thin the rows if you need a longer step; never average them."
     elif roughness > 0.8:
         like = "the paths are nearly Brownian, or the rows are averages"
         advice = "kappa still measures how volatility falls with position, but not theta1/theta2."
     elif roughness > evidence.roughness:
         like = "the paths are smoother than the model's"
-        advice = "Thin the rows if you need a longer step; never average them."
     else:
         like = "the paths are rougher than the model's, as with measurement noise or long steps"
         advice = "Against noise, thin the rows. In one dimension, `WhittleEstimator` fits it."
@@ -328,9 +325,8 @@ def _lead_lag(data: Volatilities) -> Check:
             "kappa = theta1/theta2 is only assumed.",
             advice="Compute them again from the rows.",
         )
-    fitted = np.zeros(len(sample.counts), bool)
-    fitted[data.columns] = True
-    fitted, sd = fitted[::step], np.sqrt(sums.mean("square")[::step])
+    fitted = np.isin(np.arange(len(sample.counts)), data.columns)[::step]
+    sd = np.sqrt(sums.mean("square")[::step])
     used = poolable(counts.sum(axis=1) * (fitted[1:] & fitted[:-1]))
     if not used.any():
         return _TOO_FEW
@@ -349,10 +345,8 @@ def _lead_lag(data: Volatilities) -> Check:
         f"{leading} positions lead their neighbours in time (t = {t:.1f} on {df} df), which the "
         "model rules out. kappa then measures only how fast volatility falls with position; it is "
         f"not theta1/theta2, which under advection lies {side} it.",
-        (
-            "No theta1 follows from it. To estimate that, use `WhittleEstimator` with "
-            '`noise_slope="free"` and `domain=`.'
-        ),
+        "No theta1 follows from it. To estimate that, use `WhittleEstimator` with "
+        '`noise_slope="free"` and `domain=`.',
         remedy="meaning",
     )
 

@@ -5,7 +5,7 @@ Every inherited number is right for the known variance and the chosen covariance
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -183,7 +183,7 @@ class LinearResults(RVResults, RegressionResults, RegressionResultsWrapper):  # 
         >>> res.wresid.equals(res.resid)
         True
         """
-        return self.resid * np.sqrt(self._weights)
+        return self.resid.mul(np.sqrt(self.model.weights))
 
     @property
     def resid_pearson(self) -> Floats:
@@ -205,7 +205,7 @@ class LinearResults(RVResults, RegressionResults, RegressionResultsWrapper):  # 
         >>> round(spdereg.LogLinearRV(panel).fit().uncentered_tss, 1)
         13.9
         """
-        return float(self._weights @ (self._data.log_v - self._offset) ** 2)
+        return float(self.model.weights @ (self._data.log_v - self._offset) ** 2)
 
     @property
     def centered_tss(self) -> float:
@@ -216,8 +216,8 @@ class LinearResults(RVResults, RegressionResults, RegressionResultsWrapper):  # 
         >>> round(spdereg.LogLinearRV(panel).fit().centered_tss, 1)
         0.9
         """
-        log_v = self._data.log_v
-        return float(self._weights @ (log_v - np.average(log_v, weights=self._weights)) ** 2)
+        log_v, weights = self._data.log_v, self.model.weights
+        return float(weights @ (log_v - np.average(log_v, weights=weights)) ** 2)
 
     @property
     def rsquared_adj(self) -> float:
@@ -253,10 +253,6 @@ class LinearResults(RVResults, RegressionResults, RegressionResultsWrapper):  # 
         True
         """
         return float(self.f_test(self._flat()).pvalue) if self.df_model else np.nan
-
-    @property
-    def _weights(self) -> Floats:
-        return np.asarray(self._data.counts / self._data.counts.max())
 
     @property
     def _offset(self) -> float:
@@ -484,6 +480,7 @@ class LinearModel(RVModel, RegressionModel):  # type: ignore[misc]
     ) -> None:
         self.weights = volatilities.counts / volatilities.counts.max()
         super()._build(volatilities, names, fixed, design, formula)
+        self._data_attr.remove("weights")  # The results need them after remove_data().
         solution = self._solve(volatilities)
         self.pinv_wexog = solution.transform @ solution.influence / np.sqrt(self.weights)
         self.normalized_cov_params = self.pinv_wexog @ self.pinv_wexog.T
@@ -493,19 +490,6 @@ class LinearModel(RVModel, RegressionModel):  # type: ignore[misc]
         elif formula is not None:  # Its dummies may add up to a constant.
             self.k_constant = int(np.allclose(solution.design @ solution.influence.sum(axis=1), 1))
         self.data.k_constant = self.k_constant
-
-    @property
-    def _offset(self) -> float:
-        """The intercept, where it is given."""
-        return 0.0
-
-    def _response(self) -> Floats:
-        return self.volatilities.log_v - self._offset
-
-    def _without_data(self) -> Self:
-        model = super()._without_data()
-        model.weights = self.weights  # The results need them.
-        return model
 
     def whiten(self, x: ArrayLike) -> Floats:
         """Multiply each position's row by the root of its weight.

@@ -10,26 +10,26 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.regression._prediction import PredictionResults
 
-from spdereg.arrays import Floats
+from spdereg.archive import floats
+from spdereg.arrays import Floats, Ints
 from spdereg.errors import InputError, RefusedAttributeError, UnavailableError, warn
 from spdereg.increments.realized import Volatilities, within_model
 from spdereg.increments.second_pass import end_times
 from spdereg.inference.base import Results
 from spdereg.inference.checks import Findings
 from spdereg.inference.estimates import Covariance, LackOfFit, combine, row_norms, square_root
-from spdereg.inference.fit import RECORD, Fit, add_verdict
+from spdereg.inference.fit import RECORD, Fit, add_verdict, per_root_time
 from spdereg.inference.long_run import LONG_RUN_KEYWORDS, TimedScores, long_run_covariance
-from spdereg.inference.volatility import first_volatility, per_root_time, volatility_frame
 from spdereg.messages import joined, listed, numbered
 from spdereg.panel.positions import position_index
 from spdereg.panel.steps import step_in
 from spdereg.pickling import State
 from spdereg.plots.axes import SeveralAxes
+from spdereg.plots.fits import line_plot, map_plot
 from spdereg.theory.estimators import critical_value, finite_covariance, line_design
 from spdereg.volatility.evidence import SpatialCorrelation, evenly
 from spdereg.volatility.fitting import PointEstimates, row_scores
 from spdereg.volatility.model_checks import PASS_STATISTICS
-from spdereg.volatility.plots import line_plot, map_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -171,13 +171,20 @@ class CurveResults(Results):
         {1.0: 0.3, 2.0: 0.19, 3.0: 0.15}
         """
         fit = self._report
-        frame = volatility_frame(fit, fit.volatility or self._volatility(), alpha)
+        stored = fit.volatility or self._volatility()
+        critical = critical_value(alpha, fit.estimates.df.min())
+        frame = pd.DataFrame(index=position_index(fit.positions))
+        for name in ("observed", "fitted"):
+            value, error = floats(stored[name])
+            factor = np.exp(critical * error)
+            frame[name], frame[f"{name}_se"] = value, value * error
+            frame[f"{name}_lower"], frame[f"{name}_upper"] = value / factor, value * factor
         if fit.findings and not fit.findings.brownian:
             warn(
                 "The checks do not find these paths Brownian, so this volatility holds only for "
                 "changes over one step. Do not scale it to other horizons."
             )
-        return frame
+        return frame.rename_axis(columns=per_root_time(stored))
 
     def _volatility(self) -> State:
         """The stored form of `volatility`."""
@@ -297,7 +304,7 @@ class RVResults(CurveResults):
         describe(fit, data)
         if fit.findings and fit.findings.brownian and data.sample and data.dimension == 1:
             fit.volatility = self._volatility()
-            position, value, se = first_volatility(fit, fit.volatility)
+            position, value, se = fit.first_volatility
             fit.notes.append(
                 f"The volatility at position {position:.4g} is {value:.4g} (std err {se:.2g}) "
                 f"{per_root_time(fit.volatility)}. Report it, as sigma0_sq depends on the step."
@@ -333,8 +340,7 @@ class RVResults(CurveResults):
             return data.variances
         ranks = np.lexsort(data.positions.T).argsort()
         some = evenly(len(ranks), _MOST_LONG_RUN)
-        units = (some[:, None] == ranks).astype(float)
-        ratios = np.diagonal(self._long_run(units).matrix) / (units @ data.variances)
+        ratios = self._long_run_ratios(ranks.argsort()[some])
         return np.asarray(data.variances * np.interp(ranks, some, ratios))
 
     def _fitted_errors(self) -> Floats:
@@ -368,10 +374,12 @@ class RVResults(CurveResults):
         data = self._data
         if self.cov_type not in LONG_RUN_KEYWORDS or data.sample is None:
             return data.variances
-        some = evenly(len(data.log_v), 8)
-        units = (some[:, None] == np.arange(len(data.log_v))).astype(float)
-        ratio = np.diagonal(self._long_run(units).matrix) / data.variances[some]
-        return np.asarray(data.variances * ratio.mean())
+        return np.asarray(data.variances * self._long_run_ratios(evenly(len(data.log_v), 8)).mean())
+
+    def _long_run_ratios(self, columns: Ints) -> Floats:
+        """The long-run variance of log V in these columns, over the known one."""
+        units = (columns[:, None] == np.arange(len(self._data.log_v))).astype(float)
+        return np.asarray(np.diagonal(self._long_run(units).matrix) / self._data.variances[columns])
 
     def _long_run(self, weights: Floats) -> Covariance:
         """The covariance of `weights` times log V, by this fit's method and bandwidth."""
@@ -432,15 +440,20 @@ def describe(fit: Fit, data: Volatilities) -> None:
     if fit.natural.log_scale:
         level = listed(fit.natural.log_scale)
         fit.notes.append(f"The interval of {level} is on the log scale, as its error is large.")
-    fit.notes += _test_note(fit, fit.lack_of_fit)
+    if (test := fit.lack_of_fit) and not test.df:
+        fit.notes.append(
+            "The lack-of-fit test needs more positions than parameters, with errors of their own."
+        )
+    elif test and test.positions < len(fit.positions):
+        fit.notes.append(f"The lack-of-fit test uses {test.positions} evenly chosen positions.")
     if sample := data.sample:
         fit.notes += filter(None, [joined(sample.notes())])
         fit.period = sample.axis.text(sample.first_time), sample.axis.text(sample.last_time)
-    fit.facts[:0] = _facts(fit, data, fit.lack_of_fit)
+    fit.facts[:0] = _facts(fit, data)
     fit.position_unit, fit.time_unit = position_unit(data), time_unit(data)
 
 
-def _facts(fit: Fit, data: Volatilities, test: LackOfFit | None) -> Iterator[tuple[str, str]]:
+def _facts(fit: Fit, data: Volatilities) -> Iterator[tuple[str, str]]:
     yield "Model:", fit.model
     yield "Increments (n):", str(fit.n_increments)
     yield "Positions (m):", str(len(fit.positions))
@@ -454,21 +467,12 @@ def _facts(fit: Fit, data: Volatilities, test: LackOfFit | None) -> Iterator[tup
         yield "First row:", sample.axis.text(sample.first_time)
         yield "Last row:", sample.axis.text(sample.last_time)
     yield "Covariance type:", fit.cov_type
-    if test is not None and not math.isnan(test.pvalue):
+    if (test := fit.lack_of_fit) and not math.isnan(test.pvalue):
         law = (
             f"chi2({test.df})" if math.isinf(test.df_denom) else f"F({test.df}, {test.df_denom:g})"
         )
         yield f"Lack of fit, {law}:", f"{test.statistic:.4g}"
         yield "Prob (lack of fit):", f"{test.pvalue:.3g}"
-
-
-def _test_note(fit: Fit, test: LackOfFit | None) -> Iterator[str]:
-    if test is None:
-        return
-    if not test.df:
-        yield "The lack-of-fit test needs more positions than parameters, with errors of their own."
-    elif test.positions < len(fit.positions):
-        yield f"The lack-of-fit test uses {test.positions} evenly chosen positions."
 
 
 def _meanings(fit: Fit, data: Volatilities) -> Iterator[str]:
@@ -479,7 +483,7 @@ def _meanings(fit: Fit, data: Volatilities) -> Iterator[str]:
         origin = ", ".join(f"{x:.10g}" for x in data.origin)
         origin = origin if data.dimension == 1 else f"({origin})"
         level = f"sigma0_sq is at position {origin}."
-    if units := joined([*unit_notes([*fit.natural.names, *fit.fixed], data), level]):
+    if units := joined([_unit_note([*fit.natural.names, *fit.fixed], data), level]):
         yield units
     axes = sample.layout.axes if sample else []
     if len(axes) > 1 and axes != numbered("y", len(axes)):
@@ -533,7 +537,7 @@ def time_unit(data: Volatilities) -> str | None:
     return f"{RECORD} of {1 / sample.dt:.0f} rows"
 
 
-def unit_notes(names: Sequence[str], data: Volatilities) -> Iterator[str]:
+def _unit_note(names: Sequence[str], data: Volatilities) -> str:
     """The sentences of a summary that give the unit of each of these parameters."""
     powers, sample = powers_of(names, data), data.sample
     position, time, meaning = position_unit(data) or "position", "time", ""
@@ -553,10 +557,9 @@ def unit_notes(names: Sequence[str], data: Volatilities) -> Iterator[str]:
     groups: dict[str, list[str]] = {}
     for name, unit in powers.items():
         groups.setdefault(_written(words, unit), []).append(name)
-    if groups:
-        units = "; ".join(f"{', '.join(group)} in {unit}" for unit, group in groups.items())
-        timed = meaning and any(unit.time for unit in powers.values())
-        yield f"Units: {units}. {meaning}" if timed else f"Units: {units}."
+    units = "; ".join(f"{', '.join(group)} in {unit}" for unit, group in groups.items())
+    timed = any(unit.time for unit in powers.values())
+    return units and joined([f"Units: {units}.", meaning if timed else ""])
 
 
 def _written(words: Sequence[str], powers: Powers) -> str:

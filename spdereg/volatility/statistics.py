@@ -267,7 +267,6 @@ def _merged(a: Sample, b: Sample) -> Sample:
     labels = [[x.headers[j] for j in x.columns] for x in (own, other) if x.headers is not None]
     options = ("dt", "missing", "clock", "power", "bipower", "time_unit")
     check_one_unit({"these statistics": own.unit, "the others": other.unit})
-    layout = own
     same = {
         "positions": np.array_equal(own.positions, other.positions),
         "column labels": len(labels) < 2 or labels[0] == labels[1] or own.headers == other.headers,
@@ -280,8 +279,8 @@ def _merged(a: Sample, b: Sample) -> Sample:
                 "from the same columns and with the same options."
             )
     if own.width == other.width and np.array_equal(own.columns, other.columns):
-        layout = replace(layout, headers=own.headers or other.headers)
-    return _joined(a, b, layout, labelled=b.options.positions is None or other.headers is not None)
+        own = replace(own, headers=own.headers or other.headers)
+    return _joined(a, b, own, labelled=b.options.positions is None or other.headers is not None)
 
 
 def _joined(a: Sample, b: Sample, layout: Layout, labelled: bool) -> Sample:
