@@ -60,11 +60,12 @@ def test_no_pickle_names_anything_of_ours_but_restore(tmp_path):
     line = spdereg.LogLinearRV(panel, roughness="estimate", margin=0.2).fit(
         "known", bias_correction=True
     )
+    wave = np.exp(2j * np.pi * np.arange(72)[:, None] / 24 - (3 + 3j) * Y[:4])
     results = [
         *kept(),
         line,
         spdereg.WhittleEstimator(panel).fit(),
-        spdereg.ProfileEstimator(panel).fit(),
+        spdereg.ProfileEstimator(wave.real.round(3), positions=Y[:4], dt=1 / 75).fit(),
         spdereg.LogLinearRV(panel.cumsum()).fit(),  # Its notes and checks name options.
         spdereg.LogLinearRV.from_formula("log_rv ~ np.sqrt(y)", stats.to_frame()).fit(),
         spdereg.KnownVolCurvature(stats, 1).fit(),

@@ -76,7 +76,8 @@ def test_what_the_release_wrote(name):
 
 def test_a_profile_and_its_flux(panels, tmp_path, capsys):
     wave = np.exp(2j * np.pi * np.arange(72)[:, None] / 24 - (1 + 1j) * np.arange(4) / 2).real
-    for panel in (pd.DataFrame(wave, columns=[1, 2, 3, 4]).round(3), panels["dated"]):
+    faulty = panels["dated"].iloc[:, 1:4]
+    for panel in (pd.DataFrame(wave, columns=[1, 2, 3, 4]).round(3), faulty):
         panel.to_csv(tmp_path / "a.csv", index_label="time")
         flags = ["--model=profile", "--heat-capacity=3e6", "--format=json"]
         main(["fit", str(tmp_path / "a.csv"), *flags])

@@ -326,7 +326,7 @@ def test_labels_neither_hide_kappa_nor_its_terms(panel):
 
 
 def test_exog_names_only_label_a_profile():
-    depths, hours = np.arange(5) / 10, np.arange(240)
+    depths, hours = np.arange(4) / 10, np.arange(120)
     wave = np.exp(2j * np.pi * hours[:, None] / 24 - (9.6 + 8.9j) * depths).real
     noise = np.random.default_rng(0).normal(0, 0.01, wave.shape)
     model = spdereg.ProfileEstimator(pd.DataFrame(3 * wave + noise, hours / 24, depths))

@@ -130,11 +130,17 @@ def test_no_estimator_and_no_option_uses_faulty_readings(panel, change, reason):
         lambda: LogLinearRV(faulty).fit("known", bias_correction=False),
         lambda: LogLinearRV(lambda: (faulty.iloc[i : i + 90] for i in range(0, 1001, 90))).fit(),
         spdereg.TrabsMEstimator(faulty).fit,
-        lambda: spdereg.WhittleEstimator(faulty).fit("sandwich"),
         spdereg.DoubleIncrementEstimator(faulty).fit,
     ):
         with pytest.warns(SPDERegWarning, match=reason):
             assert fit().bse.isna().all()
+
+
+@pytest.mark.parametrize("fault", ["50 spikes", "another unit", "stale"])  # one for each check
+def test_nor_does_whittles_fit(panel, fault):
+    change, reason = FAULTY_READINGS[fault]
+    with pytest.warns(SPDERegWarning, match=reason):
+        assert spdereg.WhittleEstimator(change(panel)).fit("sandwich").bse.isna().all()
 
 
 @pytest.mark.parametrize(

@@ -116,15 +116,16 @@ def test_the_lack_of_fit_test_is_of_the_quadratic_and_cubic_terms(panel):
     assert_allclose([test.statistic, test.pvalue], [f, stats.f(2, 7).sf(f)])
 
 
-@pytest.mark.parametrize("cov_type", ["HAC", "EWC"])
-def test_the_lack_of_fit_test_holds_its_size_under_a_common_factor(cov_type):
+def test_the_lack_of_fit_test_holds_its_size_under_a_common_factor():
     rng, y, runs = np.random.default_rng(0), np.linspace(0, 1, 41), 200
     mixing = np.linalg.cholesky(0.9 ** np.abs(np.subtract.outer(range(41), range(41))))
     pvalues = []
     for _ in range(runs):
         walks = (rng.standard_normal((600, 41)) @ mixing.T * np.exp(-y)).cumsum(axis=0)
-        pvalues += [LogLinearRV(walks, positions=y).fit(cov_type, check=False).lack_of_fit.pvalue]
-    assert abs(np.mean(np.array(pvalues) < 0.1) - 0.1) < 3 * np.sqrt(0.09 / runs)
+        model = LogLinearRV(walks, positions=y)
+        pvalues.append([model.fit(name, check=False).lack_of_fit.pvalue for name in ("HAC", "EWC")])
+    sizes = np.mean(np.array(pvalues) < 0.1, axis=0)
+    assert np.abs(sizes - 0.1).max() < 3 * np.sqrt(0.09 / runs), sizes
 
 
 def test_the_treasury_curve_is_no_line_under_hac(outside_data):

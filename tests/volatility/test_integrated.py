@@ -7,16 +7,15 @@ import spdereg
 from spdereg import InputError, LogLinearRV, SPDERegWarning
 
 
-@pytest.mark.parametrize("options", [{}, {"power": 4, "kappa": 1}, {"bipower": True}])
-def test_integrated_volatility(draw, covers, options):
+def test_integrated_volatility(draw, covers):
     volatility, z = 1 + 0.8 * np.sin(np.linspace(0, 9, 1000)), []
-    truth = 0.2 * np.mean(volatility ** options.get("power", 2))
     for seed in range(120):
-        found = spdereg.integrated_volatility(
-            draw(T=0.2, rng=seed, volatility=volatility), **options
-        )
-        z.append((found.params["integral"] - truth) / found.bse["integral"])
-    covers(z)
+        panel = draw(T=0.2, rng=seed, volatility=volatility)
+        for options in ({}, {"power": 4, "kappa": 1}, {"bipower": True}):
+            truth = 0.2 * np.mean(volatility ** options.get("power", 2))
+            found = spdereg.integrated_volatility(panel, **options)
+            z.append((found.params["integral"] - truth) / found.bse["integral"])
+    covers(np.reshape(z, (120, 3)))
     assert found.params["integral"] == pytest.approx(0.2 * found.params["mean"])
 
 

@@ -92,15 +92,17 @@ def test_columns_that_never_overlap_are_independent(draw):
     assert_allclose(spatial.bse, known.bse)
 
 
-@pytest.mark.parametrize("options", [{"power": 1}, {"power": 3}, {"bipower": True}])
-def test_other_variations(draw, covers, options):
+def test_other_variations(draw, covers):
     z = []
     for seed in range(200):
-        model = LogLinearRV(draw(m=46, T=0.5, rng=seed), **options)
-        for cov_type in ("spatial", "HAC"):
-            natural = model.fit(cov_type, check=False).natural
-            z.append((natural.params - 1) / natural.bse)
-    covers(np.reshape(z, (200, 4)))
+        panel = draw(m=46, T=0.5, rng=seed)
+        values, where = panel.to_numpy(), {"positions": panel.columns, "dt": 0.5 / 1000}
+        for options in ({"power": 1}, {"power": 3}, {"bipower": True}):
+            model = LogLinearRV(values, **where, **options)
+            for cov_type in ("spatial", "HAC"):
+                natural = model.fit(cov_type, check=False).natural
+                z.append((natural.values - 1) / natural.bse.to_numpy())
+    covers(np.reshape(z, (200, 12)))
 
 
 def test_only_bipower_with_a_skip_resists_a_spike(panel):
