@@ -12,7 +12,7 @@ from spdereg.cli.parser import build_parser
 from spdereg.inference.checks import Diagnostics
 from spdereg.inference.estimates import Estimates, LackOfFit, Roughness, ZTest
 from spdereg.inference.journal_table import JournalTable
-from spdereg.simulation.monte_carlo import Study
+from spdereg.simulation.study import Study
 from spdereg.structural.prediction import FieldPrediction
 from spdereg.structural.whittle import WhittleResults
 from spdereg.volatility.regression import LinearResults

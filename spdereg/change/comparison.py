@@ -26,6 +26,7 @@ from spdereg.inference.estimates import (
     coefficient_table,
     combine,
     row_norms,
+    z_test,
 )
 from spdereg.inference.fit import Fit
 from spdereg.inference.long_run import COSINES, FEWEST_INCREMENTS, TimedScores
@@ -92,11 +93,8 @@ class EqualityTest(Pickled):
                                   difference   bse
         left:kappa - right:kappa        0.03  0.27
         """
-        found = self.differences
-        columns = [found.params, found.bse, found.tvalues, found.pvalues]
-        names = ["difference", "bse", "statistic", "pvalue", "lower", "upper"]
-        table = pd.DataFrame(np.c_[*columns, found.conf_int()], found.names, names)
-        return table.assign(pvalue_holm=holm_pvalues(table["pvalue"].to_numpy()))
+        tests = {name: z_test(self.differences, name) for name in self.differences.names}
+        return tests_frame(tests).rename(columns={"estimate": "difference"})
 
     def __repr__(self) -> str:
         exact = math.isfinite(self.df_denom)
@@ -106,7 +104,7 @@ class EqualityTest(Pickled):
 
 
 def tests_frame(tests: Mapping[str, ZTest]) -> pd.DataFrame:
-    """A row for each panel's test."""
+    """A row for each test."""
     rows = [(x.estimate, x.bse, x.statistic, x.pvalue, *x.conf_int()) for x in tests.values()]
     names = ["estimate", "bse", "statistic", "pvalue", "lower", "upper"]
     table = pd.DataFrame(rows, list(tests), names)

@@ -2,16 +2,16 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias, Unpack
+from typing import Any, TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
 from spdereg.arguments import ReadingOptions, between, known_keywords, one_of, whole
-from spdereg.arrays import Ints, PanelLike
-from spdereg.change.column_windows import LOCAL_MODELS, columns_between, local_model, moving_columns
+from spdereg.arrays import Floats, Ints, PanelLike
 from spdereg.change.windows import Windows, can_be_batched
 from spdereg.errors import InputError, KeywordError, SPDERegError, held_warnings, message_of, warn
 from spdereg.increments.realized import Sample
@@ -19,15 +19,24 @@ from spdereg.inference.base import Results
 from spdereg.inference.estimates import interval_columns
 from spdereg.inference.fit import GRADES, grade_of
 from spdereg.messages import joined, listed, numbered, option, plain
+from spdereg.panel.positions import WindowLayout
+from spdereg.panel.rows import Panel
 from spdereg.panel.steps import TimeAxis, Times
 from spdereg.profiles.flow_model import FlowEstimator
 from spdereg.profiles.profile_model import ProfileEstimator
-from spdereg.volatility.estimators import LogLinearRV
+from spdereg.structural.double_increments import DoubleIncrementEstimator
+from spdereg.structural.structural_model import StructuralModel
+from spdereg.structural.whittle import WhittleEstimator
+from spdereg.volatility.estimators import LogLinearRV, TrabsMEstimator
 from spdereg.volatility.evidence import evenly
 from spdereg.volatility.model import sample_of
 from spdereg.volatility.statistics import Realized
 
 Length: TypeAlias = int | str | pd.Timedelta  # rows, or a time
+# For windows of columns. The others take given values of the whole domain, or need all of it.
+_LOCAL_MODELS = WhittleEstimator, DoubleIncrementEstimator, LogLinearRV, TrabsMEstimator
+# The last columns of a window's row. The table does not show the one that says if its fit warns.
+_BLANK = {"cov_type": "", "ok": False, "verdict": "", "reason": "", "error": "", "warns": False}
 
 
 @known_keywords
@@ -126,8 +135,8 @@ def rolling(
             "`FlowEstimator` gives the flow at every row. Fit it once, without windows."
         )
     along = one_of("axis", axis, ("index", "columns")) == "columns"
-    if along and (by is not None or chosen not in LOCAL_MODELS):
-        names = listed((each.__name__ for each in LOCAL_MODELS), 4)
+    if along and (by is not None or chosen not in _LOCAL_MODELS):
+        names = listed((each.__name__ for each in _LOCAL_MODELS), 4)
         raise InputError(f'`axis="columns"` takes a `window`, and one of the models {names}.')
     source: Any  # a profile's record, or a sample
     batches = None
@@ -158,14 +167,14 @@ def rolling(
         if along:
             if rows.layout.dimension > 1:
                 raise InputError('`axis="columns"` needs one space dimension.')
-            places, cut = rows.layout.points(), partial(columns_between, source, rows)
+            places, cut = rows.layout.points(), partial(_columns_between, source, rows)
             facts |= {"axis": axis, "position_unit": unit}
         elif chosen is LogLinearRV and usual and can_be_batched(built.volatilities):
             batches = Windows(built.volatilities, rows)
     build, labels = partial(model, **building), source.axis.index
     if along:
-        build, labels = partial(local_model, build), np.asarray
-        index, firsts, lasts = moving_columns(places, window, step)
+        build, labels = partial(_local_model, build), np.asarray
+        index, firsts, lasts = _moving_columns(places, window, step)
     elif window is not None:
         index, firsts, lasts = _moving(source.axis, places, window, step, center)
     else:
@@ -174,7 +183,7 @@ def rolling(
     def alone(number: int) -> dict[str, Any]:
         first, last = firsts[number], lasts[number]
         part = partial(cut, places[first], places[last])
-        return _fitted(part, last - first, build, fitting, alpha).row()
+        return _fitted(part, last - first, build, fitting, alpha)
 
     together = pd.DataFrame()
     if batches:
@@ -184,8 +193,8 @@ def rolling(
         if any(alone(together.index[k])["warns"] for k in evenly(len(together), 3)):
             together = pd.DataFrame()
     rest = np.setdiff1d(np.arange(len(index)), together.index).tolist()
-    fits = [alone(k) for k in tqdm(rest, unit=" windows", disable=None, delay=1, leave=False)]
-    frame = _table(together, fits, rest, check).set_axis(index)
+    fits = {k: alone(k) for k in tqdm(rest, unit=" windows", disable=None, delay=1, leave=False)}
+    frame = _table(together, fits, check).set_axis(index)
     _warn_once(frame, frame.pop("warns"))
     frame = frame.assign(reason=frame["reason"].map(plain), error=frame["error"].map(plain))
     frame.insert(0, "start", labels(places[firsts]))
@@ -267,65 +276,79 @@ def _calendar(axis: TimeAxis, times: Times, by: str) -> tuple[pd.Index, Ints, In
     return periods[firsts], firsts, np.append(firsts[1:], len(times)) - 1
 
 
-class _WindowFit(NamedTuple):
-    """One window's row in the table. It has no `numbers` if it could not be fitted."""
+def _moving_columns(y: Floats, window: object, step: object) -> tuple[pd.Index, Ints, Ints]:
+    """Each window's middle position, and the numbers of its first and last columns."""
+    length = whole("window", window, 2)
+    if length > len(y):
+        raise InputError(f"`window={length}` is wider than the {len(y)} used columns.")
+    firsts = np.arange(0, len(y) - length + 1, whole("step", step))
+    middles = [np.median(y[first : first + length]) for first in firsts]
+    return pd.Index(middles, name="position"), firsts, firsts + length - 1
 
-    n_increments: int
-    numbers: dict[str, float]
-    verdict: str
-    reason: str
-    cov_type: str = ""
-    ok: bool = False
-    warns: bool = False
 
-    def row(self) -> dict[str, Any]:
-        """Its cells."""
-        cells = self._asdict() | self.numbers | {"error": "" if self.numbers else self.reason}
-        del cells["numbers"]
-        return cells
+def _columns_between(sample: Sample, rows: Panel, low: float, high: float) -> Sample:
+    """The columns from the position `low` to `high`, with the whole sample's boundaries and Δ."""
+    facts = {field.name: getattr(rows.layout, field.name) for field in fields(rows.layout)}
+    start, last = np.searchsorted(rows.layout.points(), [low, high])
+    part = slice(start, last + 1)
+    own = {name: facts[name][part] for name in ("positions", "labels", "columns")}
+    rows = replace(rows, values=rows.values[:, part], layout=WindowLayout(**facts | own))
+    return sample.window(rows, rows.times[0], rows.times[-1])
+
+
+def _local_model(build: Callable[[Realized], Any], window: Realized) -> Any:
+    """The model of one window. One that has θ2 reports that first, and neither κ nor θ1.
+
+    A θ2 that varies acts as a drift and tilts the volatility, and its fit takes both up in κ.
+    """
+    model = build(window)
+    if not isinstance(model, StructuralModel):
+        return model
+    if isinstance(model, WhittleEstimator) and model._finds_noise:
+        model = model._with_noise()  # In so few columns the checks miss noise that biases θ2.
+    names = [name for name in model.parameters if name not in ("kappa", "theta1")]
+    if "theta1" in model.fixed or not names:
+        raise InputError("Windows of columns cannot hold or give theta1. Hold less in `fixed=`.")
+    return model._with_names(sorted(names, key=lambda name: name != "theta2"))
 
 
 def _fitted(
     cut: Callable[[], Any], count: int, build: Any, fitting: dict[str, object], alpha: float
-) -> _WindowFit:
-    """Cut a window out, and fit it. It has `count` increments, unless a sample counts its own."""
+) -> dict[str, Any]:
+    """A window's row in the table. It has `count` increments, unless a sample counts its own."""
+    row = {"n_increments": count} | _BLANK
     with held_warnings() as caught:
         try:
             part = cut()
             if isinstance(part, Sample):
-                count, part = part.n_increments, Realized(part)
+                row["n_increments"], part = part.n_increments, Realized(part)
             built = build(part)
             caught.clear()  # The whole panel has already warned of its missing cells.
             results: Results = built.fit(**fitting)
         except KeywordError:
             raise
         except SPDERegError as error:
-            return _WindowFit(count, {}, "not fitted", message_of(error))
+            reason = message_of(error)
+            return row | {"verdict": "not fitted", "reason": reason, "error": reason}
     reason = message_of(caught[-1]) if caught else ""
     if caught and results.params.isna().all():
-        return _WindowFit(count, {}, GRADES["withheld"].cell, reason)
-    ok, verdict = False, ""
+        return row | {"verdict": GRADES["withheld"].cell, "reason": reason, "error": reason}
     if fitting["check"]:
-        ok, fit = results.diagnostics().ok and not caught, results._fit
-        verdict = GRADES[grade_of(fit.objections, fit.findings)].cell
-        if not (ok or caught) and fit.findings:
+        row["ok"], fit = results.diagnostics().ok and not caught, results._fit
+        row["verdict"] = GRADES[grade_of(fit.objections, fit.findings)].cell
+        if not (row["ok"] or caught) and fit.findings:
             reason = " ".join(fit.findings.reasons(1)) or fit.findings.not_run
-    numbers = interval_columns(results.natural, alpha)
-    return _WindowFit(count, numbers, verdict, reason, results.cov_type, ok, bool(caught))
+    row |= {"cov_type": results.cov_type, "reason": reason, "warns": bool(caught)}
+    return row | interval_columns(results.natural, alpha)
 
 
-def _table(
-    together: pd.DataFrame, fits: list[dict[str, Any]], numbers: list[int], check: bool
-) -> pd.DataFrame:
+def _table(together: pd.DataFrame, fits: dict[int, dict[str, Any]], check: bool) -> pd.DataFrame:
     """The windows' rows. A parameter that only some fit, such as the noise, is NaN elsewhere."""
-    parts = [part for part in (together, pd.DataFrame(fits, numbers)) if len(part)]
-    frame = pd.concat(parts).sort_index()
-    fullest_first = [*sorted(map(list, fits), key=len, reverse=True), list(together.columns)]
-    lower = dict.fromkeys(name for fit in fullest_first for name in fit if name.endswith("_lower"))
-    ends = "", "_se", "_lower", "_upper"
-    estimates = [name.removesuffix("_lower") + end for name in lower for end in ends]
-    checks = ["ok", "verdict"] if check else []
-    return frame[["n_increments", *estimates, "cov_type", *checks, "reason", "error", "warns"]]
+    fullest_first = sorted(fits, key=lambda number: -len(fits[number]))
+    single = pd.DataFrame([fits[number] for number in fullest_first], fullest_first)
+    frame = pd.concat([part for part in (single, together) if len(part)]).sort_index()
+    last = [name for name in _BLANK if check or name not in ("ok", "verdict")]
+    return frame[[*(name for name in frame if name not in _BLANK), *last]]
 
 
 def _warn_once(frame: pd.DataFrame, warns: "pd.Series[bool]") -> None:

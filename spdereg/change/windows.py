@@ -6,10 +6,12 @@ A window that may have any, or whose paths may be the model's, is left to a fit 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from scipy import special
 
 from spdereg.arrays import Bools, Floats, Ints
@@ -82,23 +84,20 @@ class Windows:
                 parts.append(part | {"number": some})
         if not parts:
             return pd.DataFrame()
-        found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        settled = found.pop("settled")
-        frame = pd.DataFrame(found)[settled].set_index("number")
+        found = {x: np.concatenate([part[x][part["settled"]] for part in parts]) for x in parts[0]}
+        frame = pd.DataFrame({"n_increments": counts[found["number"]]}, found["number"])
         for name in ("kappa", "sigma0_sq"):
-            value, se = frame[name].to_numpy(), frame[f"{name}_se"].to_numpy()
+            frame[name], frame[f"{name}_se"] = value, se = found[name], found[f"{name}_se"]
             logged = (se > IMPRECISE * value) & (check and name == "sigma0_sq")
             df = COSINES if cov_type == "EWC" else math.inf
             ends = interval_ends(value, se, df, alpha, logged)
             frame[f"{name}_lower"], frame[f"{name}_upper"] = ends
-        frame = frame.assign(n_increments=counts[frame.index], cov_type=cov_type, ok=False)
-        frame = frame.assign(reason="", error="", warns=False)
+        frame = frame.assign(cov_type=cov_type, ok=False, reason="", error="", warns=False)
         if check:
-            lag1 = frame.pop("lag1").to_numpy()
             means = [self._mean(step, starts[frame.index], counts[frame.index]) for step in STEPS]
-            brownian = looks_brownian(lag1, *np.diff(np.log2(means), axis=0).mean(axis=2))
+            brownian = looks_brownian(found["lag1"], *np.diff(np.log2(means), axis=0).mean(axis=2))
             frame["verdict"] = np.where(brownian, GRADES["brownian"].cell, GRADES["fails"].cell)
-            frame["reason"] = [self._finding(value) for value in lag1.tolist()]
+            frame["reason"] = [self._finding(value) for value in found["lag1"].tolist()]
         return frame
 
     def _mean(self, step: int, starts: Ints, counts: Ints) -> Floats:
@@ -114,9 +113,7 @@ class Windows:
         check = Check(model_checks.LAG1, lag1, self._evidence.path_law.autocorrelations[0])
         return model_checks.failed_autocorrelation(check, 1, 0.0, self._evidence).finding
 
-    def _batch(
-        self, starts: Ints, n: int, cov_type: str, check: bool
-    ) -> dict[str, Floats | Bools | Ints]:
+    def _batch(self, starts: Ints, n: int, cov_type: str, check: bool) -> dict[str, NDArray[Any]]:
         """The estimates in windows of `n` increments. Arrays run over window, column and time."""
         steps = sliding_window_view(self._steps, n, axis=0)[starts]
         squares = steps**2

@@ -10,7 +10,7 @@ import math
 import re
 import shlex
 from collections.abc import Callable, Collection, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any, NoReturn
 
 from spdereg import __version__
@@ -303,6 +303,7 @@ def _examples(start: str) -> str:
     return "\n  ".join(["examples:", *(line for line in _EXAMPLES if line.startswith(start))])
 
 
+@cache
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of the command line. It also gives the "command", and all its "flags"."""
     about = "Estimate parabolic SPDEs from a panel of times and positions."

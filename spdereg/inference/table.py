@@ -19,7 +19,7 @@ from spdereg.inference.typesetting import MODEL_WORDS, symbol, with_symbols
 from spdereg.messages import listed
 
 if TYPE_CHECKING:
-    from spdereg.simulation.monte_carlo import Study
+    from spdereg.simulation.study import Study
 
     Tabled: TypeAlias = Results | Estimates | Study
 

@@ -19,10 +19,10 @@ from spdereg.arrays import Floats
 from spdereg.errors import InputError, warn
 from spdereg.increments.sums import thread_count
 from spdereg.messages import numbered, option
-from spdereg.simulation.averaged import AveragedRecursion
 from spdereg.simulation.modes import BLOCK, FORGOTTEN, Grid, count_below, find_grid
 from spdereg.simulation.samplers import (
     KEPT,
+    AveragedRecursion,
     CorrelatedRecursion,
     GridCirculant,
     ImpreciseError,

@@ -81,7 +81,8 @@ def test_a_huge_statistic_stays_finite():
 @pytest.mark.parametrize("data", ["yields", "yields, SV and t"])
 def test_changing_correlations_are_no_break(data):
     rng = np.random.default_rng(0)
-    pvalues = [STUDY["tested"](*STUDY["increments"](rng, data, 500, 7)).pvalue for _ in range(80)]
+    samples = (STUDY["increments"](rng, data, 500, 7) for _ in range(80))
+    pvalues = [STUDY["tested"](*sample, check=False).pvalue for sample in samples]
     assert at_most(np.array(pvalues) < 0.05, 0.05)
     assert not at_most(np.array(pvalues) < 0.5, 0.1)
 

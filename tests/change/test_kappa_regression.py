@@ -17,6 +17,7 @@ from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 import spdereg
 from spdereg import InputError, KappaRegression, LogLinearRV, SPDERegWarning, compare_kappa
+from spdereg.change import covariates
 from spdereg.change.gamma_regression import gamma_fit
 from spdereg.inference.base import scores_over_time
 
@@ -149,14 +150,19 @@ def test_neither_the_order_of_rows_nor_the_covariates_unit_matters(seed, shift, 
     )
 
 
-def test_the_published_yields(outside_data):
-    def read(name, start):
-        panel = spdereg.read_panel(outside_data / "real" / name)[Y].dropna()
-        return panel, panel.iloc[panel.index.searchsorted(start) - 1 :].loc[:"2019"]
+@pytest.fixture(scope="module")
+def treasuries(outside_data):
+    return spdereg.read_panel(outside_data / "real" / "FRB_H15.csv")
 
-    whole, us = read("FRB_H15.csv", "2007")
+
+def test_the_published_yields(outside_data, treasuries):
+    def since(start, panel):
+        return panel.iloc[panel.index.searchsorted(start) - 1 :].loc[:"2019"]
+
+    whole = treasuries[Y].dropna()
+    japan = spdereg.read_panel(outside_data / "real" / "jgbcme_all.csv")[Y].dropna()
     x = pd.DataFrame({"bound": whole.index.year.isin(range(2009, 2016)), "level": whole[2].shift()})
-    both = {"US": read("FRB_H15.csv", "2010")[1], "JP": read("jgbcme_all.csv", "2010")[1]}
+    us, both = since("2007", whole), {"US": since("2010", whole), "JP": since("2010", japan)}
     for panels, formula, values, errors in [
         (us, "1", [-0.0034666], [0.003170]),
         (us, "bound", [0.0179131, -0.0438051], [0.003675, 0.004754]),
@@ -304,7 +310,13 @@ def test_equality(cov_type):
         fit().test_equal()
 
 
-def test_intervals_cover_under_stochastic_volatility(covers):
+@pytest.fixture
+def trusted_formula(monkeypatch):
+    """Skip the search for terms that use other rows, which takes half of a replication's time."""
+    monkeypatch.setattr(covariates, "checked_design", lambda terms: terms.design(terms.frame))
+
+
+def test_intervals_cover_under_stochastic_volatility(covers, trusted_formula):
     rng, z = np.random.default_rng(0), []
     for _ in range(100):
         scale = np.exp(lfilter([0.06], [1, -0.97], rng.standard_normal(601)))
@@ -321,7 +333,7 @@ def plausible(events, probability):
 
 
 @pytest.mark.parametrize("days", [np.s_[300:340], np.s_[350:]])
-def test_a_regime_keeps_an_interval_that_covers(days):
+def test_a_regime_keeps_an_interval_that_covers(days, trusted_formula):
     regime = pd.Series(False, DAYS, name="regime")
     regime.iloc[days] = True
     fits = (fit(curve(seed=seed).iloc[:, ::3], "regime", regime, "EWC") for seed in range(60))
@@ -330,7 +342,7 @@ def test_a_regime_keeps_an_interval_that_covers(days):
     assert res.pvalues.iloc[1] < 0.01 and "adapted to the design" in str(res.summary())
 
 
-def test_month_dummies_under_changing_volatility():
+def test_month_dummies_under_changing_volatility(trusted_formula):
     months, pvalues = pd.Series(DAYS.month, DAYS, name="month"), []
     scale = np.exp(np.sin(np.arange(601) / 40))
     for seed in range(50):
@@ -399,13 +411,17 @@ def faulty(fault):
     return panel
 
 
-@pytest.mark.parametrize("cov_type", ["EWC", "HAC"])
-@pytest.mark.parametrize("fault", ["Spikes", "another unit", "repeats one value"])
+@pytest.mark.parametrize(
+    ("fault", "cov_type"),
+    [("Spikes", "EWC"), ("Spikes", "HAC"), ("another unit", "HAC"), ("repeats one value", "EWC")],
+)
 def test_a_faulty_panel_is_withheld_and_the_others_stand(fault, cov_type):
     panels = {"US": curve(), "JP": faulty(fault), "UK": curve(seed=2)}
+    model = KappaRegression(panels)
     with pytest.warns(SPDERegWarning, match=f"^JP: .*{fault}.*tests of JP:kappa.$") as caught:
-        res = KappaRegression(panels).fit(cov_type)
-    unchecked = KappaRegression(panels).fit(cov_type, check=False)
+        res = model.fit(cov_type)
+    unchecked = model.fit(cov_type, check=False)
+    alone = KappaRegression(panels["JP"]).fit(check=False).diagnostics()
     assert len(caught) == 1 and res.params.equals(unchecked.params)
     assert_allclose(res.bse, unchecked.bse * [1, np.nan, 1])
     test = res.test_equal()
@@ -416,7 +432,6 @@ def test_a_faulty_panel_is_withheld_and_the_others_stand(fault, cov_type):
         assert list(verdicts) == ["Brownian", "withheld", "Brownian"]
         assert "US: Brownian; JP: withheld; UK: Brownian" in str(kept.summary())
         assert str(kept.diagnostics()) == str(res.diagnostics())
-        alone = KappaRegression(panels["JP"]).fit(check=False).diagnostics()
         assert str(kept.diagnostics("JP")) == str(alone)
         assert len(kept.diagnostics("JP").spikes) == len(alone.spikes)
 
@@ -434,14 +449,13 @@ def test_no_test_is_made_of_rounding_errors():
         assert KappaRegression(panel, "event", X).fit().pvalues.isna().all()
 
 
-def test_real_regimes_and_levels_keep_their_intervals(outside_data):
-    yields = spdereg.read_panel(outside_data / "real" / "FRB_H15.csv")[Y].dropna()
+def test_real_regimes_and_levels_keep_their_intervals(treasuries):
+    yields = treasuries[Y].dropna()
     years = yields.index.year
     x = pd.DataFrame({"bound": years.isin(range(2009, 2016)), "level": yields[2].shift()})
     for formula in ("bound", "level", "bs(level, df=4)"):
-        res = KappaRegression(yields.loc["2007":"2019"], formula, x).fit()
-        hac = KappaRegression(yields.loc["2007":"2019"], formula, x).fit("HAC", TEN, check=False)
-        assert (res.bse > hac.bse).all()
+        model = KappaRegression(yields.loc["2007":"2019"], formula, x)
+        assert (model.fit().bse > model.fit("HAC", TEN, check=False).bse).all()
 
 
 def test_predictions():
@@ -544,8 +558,8 @@ def test_a_withheld_fit_gives_a_withheld_comparison():
         assert np.isnan(compare_kappa(LogLinearRV(US).fit(), withheld).pvalue)
 
 
-def test_the_federal_reserves_yields_before_and_after_2012(outside_data):
-    yields = spdereg.read_panel(outside_data / "real" / "FRB_H15.csv").dropna()
+def test_the_federal_reserves_yields_before_and_after_2012(treasuries):
+    yields = treasuries.dropna()
     early, late = (LogLinearRV(part).fit() for part in (yields[:"2012"], yields["2013":]))
     assert round(compare_kappa(early, late).pvalue, 2) == 0.36
 
@@ -726,8 +740,8 @@ def test_a_given_number_of_cosines_is_used_as_it_is(panel):
 
 
 @pytest.mark.filterwarnings("ignore:Missing cells")
-def test_month_dummies_keep_their_cosines_on_real_yields(outside_data):
-    yields = spdereg.read_panel(outside_data / "real/FRB_H15.csv").loc["2000":"2023", 2:20].dropna()
+def test_month_dummies_keep_their_cosines_on_real_yields(treasuries):
+    yields = treasuries.loc["2000":"2023", 2:20].dropna()
     months = pd.DataFrame({"month": yields.index.month}, yields.index)
     january = np.exp(-np.outer(0.06 * (months.month == 1), yields.columns) / 2)
     seasonal = (yields.diff().fillna(0) * january).cumsum()

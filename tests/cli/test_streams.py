@@ -1,12 +1,11 @@
 """Standard streams that are redirected or full, and signals."""
 
 import os
-import signal
-import subprocess
 import sys
 
 import pytest
 
+import spdereg
 from spdereg.cli.main import main
 
 pytestmark = pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs Linux's devices")
@@ -44,17 +43,21 @@ def test_a_full_disk_is_one_line(run, file, monkeypatch, words):
     assert (status, err.count("\n")) == (2, 1) and "standard output: No space left" in err
 
 
-def test_a_fit_that_is_killed_leaves_the_old_file_and_no_draft(file, tmp_path):
+def test_a_fit_that_is_killed_leaves_the_old_file_and_no_draft(run, file, tmp_path, monkeypatch):
     (tmp_path / "old").write_text("old")
-    code = (
-        "import signal, sys, spdereg; from spdereg.cli.main import main\n"
-        "spdereg.LogLinearRV.fit = lambda self: signal.raise_signal(signal.SIGTERM)\n"
-        "main(sys.argv[1:])"
-    )
-    done = subprocess.run([sys.executable, "-c", code, "fit", file, "-o", tmp_path / "old"])
-    assert done.returncode == -signal.SIGTERM
-    assert sorted(os.listdir(tmp_path)) == ["a.csv", "old"]
-    assert (tmp_path / "old").read_text() == "old"
+    seen = []
+
+    def look():
+        seen.append((sorted(os.listdir(tmp_path)), (tmp_path / "old").read_text()))
+
+    def fit(self):
+        look()  # at what a signal would leave, which gives no time to clean up
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(spdereg.LogLinearRV, "fit", fit)
+    assert run("fit", file, "-o", tmp_path / "old")[0] == 130
+    look()
+    assert seen == [(["a.csv", "old"], "old")] * 2
 
 
 @pytest.mark.parametrize(

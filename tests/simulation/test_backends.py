@@ -67,6 +67,12 @@ def test_processes(serial):
     study, processes = run(n_jobs=2)
     assert os.getpid() not in processes
     assert_same(study, serial)
+    # The same workers, which are slow to start, take closures that draw and estimate.
+    scale, options = 3.0, {"truth": {"mu": 0}, "replications": 20, "rng": 0}
+    draw, estimator = lambda g: scale * g.normal(size=9), lambda x: (x.mean(), scale / 3)
+    one, two = (spdereg.monte_carlo(draw, estimator, n_jobs=jobs, **options) for jobs in (1, 2))
+    assert one.estimates.equals(two.estimates)
+    assert one.estimates["estimate"].is_unique
 
 
 @pytest.fixture

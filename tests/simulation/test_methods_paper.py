@@ -37,14 +37,6 @@ def test_a_varying_truth_and_a_standard_error_as_by_hand():
     assert study.estimates["truth"].tolist() == [truth["mu"] for _, truth in drawn]
 
 
-def test_closures_give_one_study_in_any_number_of_processes():
-    scale = 3.0
-    draw, estimator = lambda g: scale * g.normal(size=9), lambda x: (x.mean(), scale / 3)
-    one, two = (run(draw, estimator, truth={"mu": 0}, n_jobs=jobs) for jobs in (1, 2))
-    assert one.estimates.equals(two.estimates)
-    assert one.estimates["estimate"].is_unique
-
-
 def test_spawned_generators_are_not_the_estimators():
     study = run(lambda rng: rng.spawn(1)[0].random(1), lambda x, rng: x[0] == rng.random())
     assert study.table["mean"].item() == 0

@@ -14,7 +14,7 @@ from statsmodels.regression.linear_model import OLS
 
 import spdereg
 from spdereg import SPDE, InputError, SPDERegWarning, monte_carlo, simulate
-from spdereg.simulation.monte_carlo import performance
+from spdereg.simulation.study import performance
 
 EQUATION = SPDE(theta0=0.3, theta1=1, theta2=0.25, sigma=2)
 Y = np.arange(1, 5) / 5
@@ -302,7 +302,7 @@ def test_bad_arguments_are_refused(estimators, options, message):
 def test_the_measures_by_hand():
     nan = np.nan
     numbers = np.array([[1, 1, 0, 2], [2, 1, 1.5, 3], [3, 4, -9, 1], [6, nan, nan, nan]])
-    found = performance(numbers, 1.0)
+    found = performance(numbers, np.ones(4))
     expected = {"mean": 3, "bias": 2, "sd": np.sqrt(14 / 3), "rmse": np.sqrt(7.5), "mean_bse": 2}
     expected |= {"bias_mcse": np.sqrt(14 / 12), "coverage": 0.5, "coverage_mcse": 0.25}
     assert {name: found[name] for name in expected} == pytest.approx(expected)
@@ -310,7 +310,9 @@ def test_the_measures_by_hand():
 
 def test_monte_carlo_errors_are_the_spread_over_studies_of_skewed_estimates():
     draws = np.random.default_rng(0).gamma(4, size=(300, 1000))
-    studies = [performance(np.column_stack([x, x, x - 2, x + 2]), 3.0) for x in draws]
+    studies = [
+        performance(np.column_stack([x, x, x - 2, x + 2]), np.full(1000, 3.0)) for x in draws
+    ]
     studies = pd.DataFrame(studies)
     for name in ("bias", "sd", "rmse", "coverage"):
         ratio = studies[f"{name}_mcse"].mean() / studies[name].std()
