@@ -16,15 +16,9 @@ from scipy import fft, special
 from spdereg.arrays import Bools, Floats, Ints
 from spdereg.inference.estimates import Estimates, row_norms
 from spdereg.messages import numbered
-from spdereg.profiles.equation import (
-    MAX_PECLET,
-    SensorString,
-    response,
-    size_of,
-)
+from spdereg.profiles.equation import MAX_PECLET, SensorString, response, size_of
 
 BOTH_FREE, NONE_FREE = np.ones(2, bool), np.zeros(2, bool)
-NATURAL = ("theta2", "theta1", "kappa")
 BLOCKS = 12  # of time, for the jackknife
 GOOD_SHARE = 0.95
 LEAST_SHARE = 0.7  # A sound record of three close sensors may explain only 85%.
@@ -52,6 +46,7 @@ class LinearTerms:
         self.rates, self.shapes = string.modes(_MODES, string.z, point)
         self.rows = np.flatnonzero(string.age <= _DECAYED / self.rates[0])
         self.age = string.age[self.rows]
+        self._starts, self._run = np.flatnonzero(self.age == 0), np.cumsum(self.age == 0) - 1
         self._decay = np.exp(-np.minimum(np.outer(self.rates, self.age), 2 * _DECAYED))
         weights = used[:, self.rows].astype(float)
         over_sensors = (self.shapes[:, None] * self.shapes) @ weights
@@ -64,7 +59,7 @@ class LinearTerms:
 
     def _sum_by_run(self, terms: Floats) -> Floats:
         """The sums (runs, ...) of `terms` (..., rows)."""
-        return np.add.reduceat(terms, np.flatnonzero(self.age == 0), axis=-1).T.swapaxes(1, -1)
+        return np.add.reduceat(terms, self._starts, axis=-1).T.swapaxes(1, -1)
 
     def solve(self, series: Floats) -> tuple[Floats, Floats]:
         """The offsets, and the modes' amplitudes (modes, rows), of a series that is 0 if unused."""
@@ -72,8 +67,7 @@ class LinearTerms:
         explained = np.sum(moments[:, None] @ self._inverse @ self._overlap, axis=(0, 1))
         offsets = self._offset_inverse @ (series.sum(axis=1) - explained)
         initial = (moments - self._overlap @ offsets)[:, None] @ self._inverse
-        run = np.cumsum(self.age == 0) - 1
-        return offsets, initial[run, 0].T * self._decay
+        return offsets, initial[self._run, 0].T * self._decay
 
     def removed_from(self, series: Floats) -> Floats:
         """The part of `series` that these terms cannot explain, and 0 where unused."""
@@ -99,13 +93,9 @@ class ErrorPart(NamedTuple):
         """Half of a jackknife's 95% interval for each log θ2."""
         return np.asarray(special.stdtrit(self.df, 0.975) * self.bse[:-1])
 
-    @property
-    def margin(self) -> float:
-        """The same for a uniform medium."""
-        return float(self.margins[0])
 
-
-def _jackknife(points: list[Floats]) -> ErrorPart:
+def jackknife(points: list[Floats]) -> ErrorPart:
+    """The error of an estimate, from the `points` that leave out one part of the data each."""
     centred, df = points - np.mean(points, axis=0), len(points) - 1
     return ErrorPart(centred.T * np.sqrt(df / len(points)), df)
 
@@ -132,6 +122,8 @@ class Calibration:
         (inner sensors, rows). The first has the `offsets`, and the second is 0 where unused.
     jacobian : ndarray
         (free parameters, inner sensors, rows), with the linear terms removed.
+    information, score : ndarray
+        Its `normal_equations`.
     """
 
     def __init__(self, string: SensorString, point: Floats, free: Bools) -> None:
@@ -146,9 +138,11 @@ class Calibration:
         self.residuals = np.where(string.used, readings - self.fitted, 0.0)
         self.squares = float(np.vdot(self.residuals, self.residuals))
         self.rms = math.sqrt(self.squares / string.used.sum())
-        if free.any() and string.interfaces:
+        if not free.any():
+            return
+        if string.interfaces:
             self.jacobian = np.array([self._slope(k) for k in np.flatnonzero(free).tolist()])
-        elif free.any():
+        else:
             fourier, peclet = string.dimensionless(point)
             _, by_fourier, by_peclet = series
             tilt = (peclet < 0) - string.z[:, None] - fourier * peclet * terms.age
@@ -156,6 +150,7 @@ class Calibration:
             by_peclet[:, terms.rows] += decay * tilt / 2
             slopes = by_fourier - peclet * by_peclet, by_peclet / (fourier * string.length)
             self.jacobian = np.array([terms.removed_from(slopes[k]) for k in np.flatnonzero(free)])
+        self.information, self.score = normal_equations(self.jacobian, self.residuals)
 
     def _slope(self, k: int) -> Floats:
         """A row of the `jacobian`, by a finite difference."""
@@ -270,7 +265,7 @@ class Calibration:
         """
         if self.string.interfaces:
             return float(self.over_time.margins[self._within_reach].min(initial=math.inf))
-        return math.inf if self.at_limit else self.over_time.margin
+        return math.inf if self.at_limit else float(self.over_time.margins[0])
 
     @cached_property
     def _within_reach(self) -> Bools:
@@ -311,7 +306,7 @@ class Calibration:
             terms = LinearTerms(self.string, self.point, used)
             jacobian = np.array([terms.removed_from(part) for part in self.jacobian])
             steps.append(self.step(*normal_equations(jacobian, self.residuals)))
-        return _jackknife(steps)
+        return jackknife(steps)
 
     @cached_property
     def over_sensors(self) -> ErrorPart | None:
@@ -321,21 +316,20 @@ class Calibration:
         """
         if self.string.interfaces or len(self.refits) < 3:
             return None
-        return _jackknife([refit.point for refit in self.refits])
+        return jackknife([refit.point for refit in self.refits])
 
     @cached_property
     def refits(self) -> list[Refit]:
         """The fit without each sensor, the outer ones too, if the others have enough rows."""
         string, count, refits = self.string, len(self.string.depths), []
-        information, score = normal_equations(self.jacobian, self.residuals)
         for sensor in range(count if count > 3 else 0):
             step = np.zeros(len(self.point))
             if 0 < sensor < count - 1:
                 own = self.residuals[sensor - 1]
-                own_information, own_score = normal_equations(self.jacobian[:, sensor - 1], own)
-                step = self.step(information - own_information, score - own_score)
+                information, score = normal_equations(self.jacobian[:, sensor - 1], own)
+                step = self.step(self.information - information, self.score - score)
                 if count > _REFITTED:
-                    squares = self.squares - own @ own - step[self.free] @ (score - own_score)
+                    squares = self.squares - own @ own - step[self.free] @ (self.score - score)
                     cells = string.used.sum() - string.used[sensor - 1].sum()
                     rms = math.sqrt(max(squares, 0) / cells)
                     refits.append(Refit(sensor, self.point + step, rms))
@@ -406,15 +400,14 @@ def descend(string: SensorString, start: Floats, free: Bools, steps: int = 40) -
     """
     fit = _within_limits(string, start, free)
     for _ in range(steps):
-        information, score = normal_equations(fit.jacobian, fit.residuals)
-        step = fit.step(information, score)
+        step = fit.step(fit.information, fit.score)
         enough = _TOLERANCE * fit.rms**2
-        if step[free] @ score <= enough:
+        if step[free] @ fit.score <= enough:
             break
         # Levenberg's damping, so that a layer which the record hardly shows holds back no other.
         damping = np.diag(np.append(np.ones(len(step) - 1), 0)[free]) * (fit.rms**2 + 1e-300)
         while string.interfaces and np.abs(step[:-1]).max() > 1:
-            step, damping = fit.step(information + damping, score), 4 * damping
+            step, damping = fit.step(fit.information + damping, fit.score), 4 * damping
         fourier, peclet = string.dimensionless(fit.point)
         reach = (3 + abs(peclet) / 2) * fourier * string.length
         step /= max(1.0, abs(step[0]), abs(step[-1]) / reach)
@@ -503,11 +496,13 @@ def error_parts(
     position_sd: float | None,
     conductivity_sd: float | None,
     by_default: bool,
+    misfit: bool = False,
 ) -> dict[str, ErrorPart]:
     """The errors over "time" and "sensors", of "position" and of "layers", where there are any.
 
     The two standard deviations are what the user stated. `by_default` has defaults stand in for
-    them, but for a placement that the jackknife over sensors has measured already.
+    them, but for a placement that the jackknife over sensors has measured already. It also
+    allows for a `misfit` that a check has found.
     """
     string, parts = fit.string, {"time": fit.over_time}
     if over_sensors:
@@ -521,7 +516,7 @@ def error_parts(
     if conductivity_sd and fit.free[-1]:
         sd = flow_of_layers(string, fit.theta2, conductivity_sd)
         parts["layers"] = ErrorPart(sd * _with_flow(fit)[:, None])
-    if string.interfaces and by_default:  # It stands in for the jackknife over sensors.
+    if by_default and (misfit or string.interfaces):  # Layers have no jackknife over sensors.
         parts["misfit"] = misfit_error(fit)
     return parts
 
@@ -540,8 +535,7 @@ def _with_flow(fit: Calibration) -> Floats:
     """How the point moves with an error of θ1: layers make up for it, and a single θ2 does not."""
     if not fit.string.interfaces:
         return np.array([0.0, 1.0])
-    information, _ = normal_equations(fit.jacobian, fit.residuals)
-    column = fit.step(information, np.eye(len(information))[-1])
+    column = fit.step(fit.information, np.eye(len(fit.score))[-1])
     return np.asarray(column / column[-1])
 
 
@@ -549,7 +543,6 @@ def by_position(fit: Calibration) -> Floats:
     """The derivatives (parameters, sensors) of the estimate by each sensor's stated position."""
     string, slopes = fit.string, []
     shift = 1e-5 * np.diff(string.depths).min()
-    information, _ = normal_equations(fit.jacobian, fit.residuals)
     if string.interfaces:  # An inner sensor moves only its own series, so all can move at once.
         own = fit.series(string.z) - fit.series(string.z + shift / string.length)
         scores = np.einsum("kjt,jt->jk", fit.jacobian, own)
@@ -559,8 +552,8 @@ def by_position(fit: Calibration) -> Floats:
         else:
             moved = SensorString(string.values, string.depths + shift * unit, string.interfaces)
             change = Calibration(moved, fit.point, NONE_FREE).residuals - fit.residuals
-            score = fit.jacobian.reshape(len(information), -1) @ change.ravel()
-        slopes.append(fit.step(information, score) / shift)
+            score = normal_equations(fit.jacobian, change)[1]
+        slopes.append(fit.step(fit.information, score) / shift)
     return np.transpose(slopes)
 
 
@@ -570,9 +563,8 @@ def misfit_error(fit: Calibration) -> ErrorPart:
     The part of it that resembles another θ2 or θ1 leaves no residual. The 95% interval spans the
     bias that this part would cause if it were as large as the part that shows, noise aside.
     """
-    information, _ = normal_equations(fit.jacobian, fit.residuals)
-    scale = np.sqrt(np.diag(information)) + 1e-150
-    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    scale = np.sqrt(np.diag(fit.information)) + 1e-150
+    values, vectors = np.linalg.eigh(fit.information / scale / scale[:, None])
     root = np.zeros((len(fit.point), len(scale)))
     root[fit.free] = vectors / np.sqrt(np.maximum(values, 1e-12)) / scale[:, None]
     return ErrorPart(root * math.sqrt(fit.squares * fit.persistence) / 1.96)
@@ -592,7 +584,7 @@ def natural_estimates(point: Floats, parts: Collection[ErrorPart], dt: float) ->
     values = np.array([*per_row, point[-1]]) / dt
     jacobian, log_scale = np.diag([*values[:-1], 1 / dt]), names[:-1]
     if len(point) == 2:
-        names, values = list(NATURAL), np.append(values, point[1] / per_row[0])
+        names, values = [*names, "kappa"], np.append(values, point[1] / per_row[0])
         jacobian = np.vstack([jacobian, [-values[2], 1 / per_row[0]]])
     roots = [jacobian @ part.root for part in parts]
     variances = np.array([row_norms(root) for root in roots]) ** 2

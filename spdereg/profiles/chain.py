@@ -57,9 +57,8 @@ class Chain:
 
     def _solve(self, right: Floats) -> Floats:
         flat = right.reshape(self._factor.shape[1], -1)
-        return linalg.cho_solve_banded((self._factor, True), flat, False, False).reshape(
-            right.shape
-        )
+        solved = linalg.cho_solve_banded((self._factor, True), flat, check_finite=False)
+        return solved.reshape(right.shape)
 
     @property
     def residuals(self) -> Floats:

@@ -103,7 +103,7 @@ def examine(fit: Calibration, record: Record) -> Findings:
             checks += [] if fit.string.interfaces else wave_checks(fit, record)
             checks += held_checks(fit, record)
             checks += sensor_checks(fit, record, layered)
-            checks += ground_checks(fit, record)
+            checks += ground_checks(record, fit.theta2 if fit.free[0] else None)
         if remedies & {"data", "equation"} and len(fit.string.runs) <= _MOST_RUNS:
             checks.append(culprit_check(fit, record))
         checks += [spikes, code_check(record), stuck_check(fit, record)]
@@ -376,9 +376,8 @@ def held_checks(fit: Calibration, record: Record) -> list[Check]:
     held, found = record.in_units(fit.point), record.in_units(free.point)
     if not free.identified:
         return [Check.too_few(HELD, "a record that shows both parameters", float(held[k]))]
-    parts = [part for part in (free.over_time, free.over_sensors) if part]
-    if fit.string.interfaces:
-        parts = list(error_parts(free, None, None, None, by_default=True).values())
+    layered = bool(fit.string.interfaces)  # Allowances stand in for its error over sensors.
+    parts = error_parts(free, free.over_sensors, None, None, by_default=layered).values()
     variances = np.array([part.bse**2 for part in parts])
     t = np.abs(free.point - fit.point) / (np.sqrt(variances.sum(axis=0)) + 1e-150)
     pvalue = 2 * special.stdtr(satterthwaite(variances, [part.df for part in parts]), -t)[k]
@@ -403,7 +402,7 @@ def sensor_checks(fit: Calibration, record: Record, layered: bool) -> Iterator[C
     The second is the RMS residual without the worst sensor, over that without a typical one.
     """
     if fit.over_sensors and fit.free[0]:
-        check = Check(SPREAD, fit.over_sensors.margin, math.nan)
+        check = Check(SPREAD, float(fit.over_sensors.margins[0]), math.nan)
         if check.value >= 1:
             ratios = [math.exp(refit.point[0] - fit.point[0]) for refit in fit.refits]
             check = check.failing(
@@ -431,18 +430,18 @@ DIRECTION = Kind("direction", "variation, bottom over top")
 DIFFUSIVITY = Kind("diffusivity", "theta2 in m^2/s")
 
 
-def ground_checks(fit: Calibration, record: Record) -> Iterator[Check]:
+def ground_checks(record: Record, estimate: float | None) -> Iterator[Check]:
     """Whether depths in metres are those of real ground, since the equation fits any as well.
 
     Heights would make the bottom vary more than the top. Centimetres called metres would give a θ2
-    well below that of peat, or well above that of quartzite and firn.
+    well below that of peat, or well above that of quartzite and firn. Its `estimate` is per row.
     """
     if not record.in_metres:
         return
     check = Check(DIRECTION, record.bottom_over_top, math.nan)
     yield check.failing(*HEIGHTS, "meaning") if record.driven_from_below else check
-    if record.seconds and fit.free[0]:
-        theta2 = fit.theta2 / record.dt / record.seconds
+    if record.seconds and estimate:
+        theta2 = estimate / record.dt / record.seconds
         check = Check(DIFFUSIVITY, theta2, math.nan)
         if not 2e-8 < theta2 < 1e-5:
             check = check.failing(

@@ -63,15 +63,11 @@ def response(
     return np.stack([value, by_g * (-diffusion / 2 / g), by_peclet])
 
 
-def decay_rates(modes: int, fourier: float, peclet: float) -> Floats:
-    """The rates λ_k per row at which the first modes decay between boundaries held at zero."""
-    return np.asarray(fourier * (peclet**2 / 4 + (np.pi * np.arange(1, modes + 1)) ** 2))
-
-
-def mode_shapes(modes: int, z: Floats, peclet: float) -> Floats:
-    """Those modes at `z`, as an array (modes, z), scaled so that none exceeds 1."""
+def uniform_modes(count: int, z: Floats, fourier: float, peclet: float) -> tuple[Floats, Floats]:
+    """The first rates of free decay per row, and their shapes (modes, z), which stay within ±1."""
+    k = np.arange(1, count + 1)
     tilt = np.exp(-peclet * z / 2 + min(peclet, 0) / 2)
-    return np.asarray(np.sin(np.pi * np.outer(np.arange(1, modes + 1), z)) * tilt)
+    return fourier * (peclet**2 / 4 + (np.pi * k) ** 2), np.sin(np.pi * np.outer(k, z)) * tilt
 
 
 class Medium(NamedTuple):
@@ -127,8 +123,8 @@ class Medium(NamedTuple):
         tilt = -np.append(0, np.cumsum(peclet)) / 2  # which made the matrix symmetric
         shapes = np.pad(vectors.T, [(0, 0), (1, 1)]) * np.exp(tilt - tilt.max())
         shapes /= np.abs(shapes).max(axis=1, keepdims=True) + 1e-300
-        at_z = [np.interp(self.resistance(z), nodes, shape) for shape in shapes]
-        return np.asarray(rates, float), np.array(at_z)
+        places = self.resistance(z)
+        return np.asarray(rates, float), np.array([np.interp(places, nodes, x) for x in shapes])
 
 
 class SensorString:
@@ -192,7 +188,7 @@ class SensorString:
         series = fft.idct(cosines * gain, norm="ortho") + self.boundaries.mean()
         return SensorString(series, self.depths[[0, -1]], self.interfaces)
 
-    @property
+    @cached_property
     def edges(self) -> Floats:
         """The layers' tops and the last one's bottom. One outside the string has no thickness."""
         return np.asarray(np.clip([-np.inf, *self.interfaces, np.inf], *self.depths[[0, -1]]))
@@ -207,8 +203,7 @@ class SensorString:
         """The first rates of free decay, and their shapes at `z`."""
         if self.interfaces:
             return self.medium(point).modes(count, z)
-        fourier, peclet = self.dimensionless(point)
-        return decay_rates(count, fourier, peclet), mode_shapes(count, z, peclet)
+        return uniform_modes(count, z, *self.dimensionless(point))
 
     @property
     def can_be_fitted(self) -> bool:
@@ -302,14 +297,19 @@ def _within_short_gaps(read: Bools) -> Bools:
     return np.asarray(after - before <= BRIDGED + 1)
 
 
+def interpolated(series: Floats) -> Floats:
+    """The series with straight lines across its gaps."""
+    rows = np.flatnonzero(~np.isnan(series))
+    return np.asarray(np.interp(np.arange(len(series)), rows, series[rows]))
+
+
 def _bridged(series: Floats) -> Floats:
-    read = ~np.isnan(series)
-    rows = np.flatnonzero(read)
-    filled = np.interp(np.arange(len(series)), rows, series[rows])
+    read, filled = ~np.isnan(series), interpolated(series)
     short = _within_short_gaps(read) & ~read
     if short.any():  # A line would flatten the crests, and so bias the damping.
-        filled[short] = CubicSpline(rows, series[rows], bc_type="natural")(np.flatnonzero(short))
-    return np.asarray(filled)
+        spline = CubicSpline(np.flatnonzero(read), series[read], bc_type="natural")
+        filled[short] = spline(np.flatnonzero(short))
+    return filled
 
 
 def _continued(series: Floats) -> Floats:
@@ -350,9 +350,9 @@ def _between(layer: SensorString, string: SensorString, point: Floats, depth: fl
     fourier, peclet = layer.dimensionless(point)
     z = np.append((depth - layer.depths[0]) / layer.length, _NODES)
     forced = layer.forced(z, point)[0]
-    rates = decay_rates(len(_NODES), fourier, peclet)
+    rates, _ = uniform_modes(len(_NODES), z, fourier, peclet)
     # Beyond a Péclet number of 10, a few modes cannot describe an initial state.
-    shapes = mode_shapes(len(_NODES), z, np.clip(peclet, -10, 10))
+    _, shapes = uniform_modes(len(_NODES), z, fourier, np.clip(peclet, -10, 10))
     for run in layer.runs:
         first = string.values[:, run.start].copy()
         first[np.searchsorted(string.depths, layer.depths)] = layer.boundaries[:, run.start]

@@ -13,84 +13,59 @@ from scipy import ndimage
 
 from spdereg.arrays import Floats, Ints
 from spdereg.inference.estimates import square_root
-from spdereg.messages import listed
 from spdereg.panel.steps import spacings
-from spdereg.profiles.calibration import ErrorPart, calibrate, flow_of_layers
+from spdereg.profiles.calibration import (
+    Calibration,
+    ErrorPart,
+    calibrate,
+    flow_of_layers,
+    jackknife,
+)
 from spdereg.profiles.chain import Chain
-from spdereg.profiles.equation import SensorString
 from spdereg.profiles.record import Record
 from spdereg.profiles.smoother import Smoother
 
-_MOST_SENSORS, _BINS = 20, 14
 _LAYER_TERMS = 4
 SELF_CHECKING = 5  # sensors, among which a faulty one can be told
 _CALIBRATED_RANGE = 10  # in the unit of the readings
 
 
-def binned(record: Record) -> Record:
-    """A dense string as means of equally many neighbours, which obey the same equation."""
-    count = len(record.depths)
-    if count <= _MOST_SENSORS:
-        return record
-    size = math.ceil(count / _BINS)
-    groups = np.arange(count // size * size).reshape(-1, size)
-    notes = [*record.notes, f"The first {groups.size} depths are averaged in bins of {size}."]
-    # A bin would hide a faulty depth, which bends the profile far more than those around it do.
-    bends = np.pad(np.ma.masked_invalid(np.diff(record.values, 2)).std(axis=0).filled(0), 1, "edge")
-    usual = np.maximum(ndimage.median_filter(bends, 11), np.median(bends))
-    faulty = (bends > 4 * usual) & (bends == ndimage.maximum_filter1d(bends, 3))
-    if faulty.any():
-        names = listed(np.array(record.names)[faulty])
-        notes.append(f"Left out, as they disagree with their neighbours: {names}.")
-    values, read = record.values.copy(), ~np.isnan(record.values) & ~faulty
-    for row in np.flatnonzero(read.any(axis=1) & ~read.all(axis=1)):
-        known = record.depths[read[row]], values[row, read[row]]
-        values[row] = np.interp(record.depths, *known, left=np.nan, right=np.nan)
-    means = np.where(read[:, groups].mean(axis=2) >= 0.5, values[:, groups].mean(axis=2), np.nan)
-    kept = ~np.isnan(means).all(axis=0)
-    return replace(
-        record,
-        values=means[:, kept],
-        depths=record.depths[groups[kept]].mean(axis=1),
-        columns=record.columns[groups[kept, size // 2]],
-        names=[f"{record.names[each[0]]} to {record.names[each[-1]]}" for each in groups[kept]],
-        notes=notes,
-    )
-
-
-def _start(string: SensorString, theta2: float | None) -> Floats:
+def _start(whole: Calibration) -> Floats:
     """The point of a constant fit, from which to search for the path.
 
-    A storm can send that of the whole record far off, so the best of its quarters may stand in.
+    A storm can send that of the `whole` record far off, so the best of its quarters may stand in.
     """
-    whole = calibrate(string, theta2)
     if whole.good and whole.identified:
         return whole.point
+    string, theta2 = whole.string, None if whole.free[0] else whole.theta2
     quarters = (string.during(rows) for rows in string.blocks(4))
     fits = [calibrate(quarter, theta2) for quarter in quarters if quarter.can_be_fitted]
     return max([whole, *fits], key=lambda fit: (fit.identified, fit.share)).point
 
 
 class FlowFit:
-    """The flow in a `record`, with θ2 held if it is given, per row.
+    """The flow in a `record`, per row. θ2 is held if it is in the record's `constant` fit.
 
     Attributes
     ----------
     point : ndarray
         log θ2, and the mean of θ1.
-    theta1, departures : ndarray
-        At each row of the grid: θ1, and θ1 less its mean.
+    theta1 : ndarray
+        At each row of the grid. Its departures are θ1 less its mean.
+    smoother_error : ErrorPart
+        The error of `point` if the equation is exact.
     """
 
     def __init__(
-        self, record: Record, theta2: float | None, offset_sd: float, position_sd: float
+        self, record: Record, constant: Calibration, offset_sd: float, position_sd: float
     ) -> None:
-        self.record, self.free = record, theta2 is None
+        self.record, self.free = record, bool(constant.free[0])
         string, gaps = record.string, np.diff(record.slots)
         self._length = length = string.length
         self._offset_sd, self._position_sd = offset_sd, position_sd
+        self._scale_sd = math.sqrt(2) * position_sd / length  # the relative error of the length
         lapses = np.repeat(np.maximum(spacings(record.times) / record.clock.step / gaps, 1), gaps)
-        fourier, peclet = string.dimensionless(_start(string, theta2))
+        fourier, peclet = string.dimensionless(_start(constant))
         self.smoother = smoother = Smoother(
             string.values.T,
             (string.depths - string.depths[0]) / length,
@@ -100,28 +75,20 @@ class FlowFit:
         )
         smoother.converge()
         self.theta1 = length * smoother.states[:, -1]
-        self.point = np.array(
-            [math.log(smoother.fourier * length**2), smoother.shares @ self.theta1]
-        )
-        self.departures = self.theta1 - self.point[1]
+        mean = smoother.shares @ self.theta1
+        self.point = np.array([math.log(smoother.fourier * length**2), mean])
         self._equations = smoother.equations()
         chain = Chain(self._equations)
-        self._own, self._origin = self._errors(chain), self._steps(chain)
+        self._variances, self.smoother_error = self._errors(chain)
+        self._origin = self._steps(chain)
 
     def refit(self, sensors: Ints, free: bool) -> "FlowFit | None":
         """The whole fit again with these sensors, in this order from the top, if it settles."""
-        record = self.record
-        others = replace(
-            record,
-            values=record.values[:, sensors],
-            depths=np.sort(record.depths[sensors]),
-            columns=record.columns[sensors],
-            names=[record.names[j] for j in sensors],
-        )
+        others = replace(self.record.only(sensors), depths=np.sort(self.record.depths[sensors]))
         if not others.string.can_be_fitted:
             return None
-        theta2 = None if free else math.exp(self.point[0])
-        fit = FlowFit(others, theta2, self._offset_sd, self._position_sd)
+        constant = calibrate(others.string, None if free else math.exp(self.point[0]))
+        fit = FlowFit(others, constant, self._offset_sd, self._position_sd)
         return fit if fit.smoother.converged else None
 
     @property
@@ -146,40 +113,22 @@ class FlowFit:
         root = square_root(cov[1::-1, 1::-1]) * [[self.free], [self._length]]
         return variances * self._length**2, ErrorPart(root)
 
-    @property
-    def smoother_error(self) -> ErrorPart:
-        """The error of `point` if the equation is exact."""
-        return self._own[1]
-
     @cached_property
-    def without_each(self) -> Floats:
+    def without_each(self) -> list[Floats]:
         """The `_shift` without each sensor, by one Gauss–Newton step. Three sensors have none."""
         count = len(self.record.depths)
         sensors = range(count if count > 3 else 0)
-        return np.array(
-            [self._shift(Chain(self._equations, self.smoother.weights(j))) for j in sensors]
-        )
+        return [self._shift(Chain(self._equations, self.smoother.weights(j))) for j in sensors]
 
     def misfit(self, without: int | None = None) -> float:
         """The RMS residual of the readings, if there may be no noise inside."""
-        weights = self.smoother.weights(without, stiff=True)
-        return self.smoother.rms(Chain(self._equations, weights), without)
-
-    @cached_property
-    def _jackknife(self) -> Floats:
-        shifts = self.without_each
-        return np.asarray((shifts - shifts.mean(axis=0)) * math.sqrt(1 - 1 / len(shifts)))
-
-    @property
-    def _scale_sd(self) -> float:
-        """The relative error of the string's length."""
-        return math.sqrt(2) * self._position_sd / self._length
+        return self.smoother.misfit(self._equations, without)
 
     def error_parts(self, conductivity_sd: float) -> dict[str, ErrorPart]:
         """The independent errors of `point`."""
         parts = {"smoother": self.smoother_error}
-        if len(self.without_each):
-            parts["sensors"] = ErrorPart(self._jackknife[:, :2].T, len(self._jackknife) - 1)
+        if self.without_each:
+            parts["sensors"] = jackknife([shift[:2] for shift in self.without_each])
         parts["position"] = ErrorPart(self._scale_sd * np.array([[2 * self.free], self.point[1:]]))
         sd = flow_of_layers(self.record.string, math.exp(self.point[0]), conductivity_sd)
         parts["layers"] = ErrorPart(np.array([[0.0], [sd]]))
@@ -200,17 +149,18 @@ class FlowFit:
 
     def change_se(self, conductivity_sd: float) -> Floats:
         """The error of each departure, in a medium whose conductivity may vary so much."""
-        variances, ripple = self._own[0], np.zeros(len(self.theta1))
+        variances, ripple = self._variances, np.zeros(len(self.theta1))
         if conductivity_sd:
             layer_sd = [conductivity_sd / (1 + term) for term in range(1, _LAYER_TERMS + 1)]
             chain = Chain(self.smoother.equations(layer_sd))
             self.smoother.towards_mean(chain, layer_sd)
             variances, ripple = self._errors(chain)[0], self._steps(chain)[2:] ** 2
-        if len(self.without_each):
-            ripple += np.sum(self._jackknife[:, 2:] ** 2, axis=0)
+        if self.without_each:
+            ripple += jackknife(self.without_each).bse[2:] ** 2
         if len(self.record.depths) < SELF_CHECKING and self._offset_sd:
             variances = variances + self._miscalibration()
         # A ripple passes through 0 where the error does not, so it counts over the string's memory.
         memory = min(math.ceil(1 / (math.pi**2 * self.smoother.fourier)), len(ripple))
         ripple = np.maximum(ripple, ndimage.uniform_filter1d(ripple, memory))
-        return np.asarray(np.sqrt(variances + ripple + (self._scale_sd * self.departures) ** 2))
+        departures = self.theta1 - self.point[1]
+        return np.asarray(np.sqrt(variances + ripple + (self._scale_sd * departures) ** 2))

@@ -1,8 +1,7 @@
 """The results of a flow that changes over time: its series, their band and their stored form."""
 
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -15,22 +14,20 @@ from spdereg.increments.storage import named_axis
 from spdereg.inference.base import Results, findings_of
 from spdereg.inference.checks import Findings
 from spdereg.inference.estimates import interval_ends
-from spdereg.inference.fit import Fit
 from spdereg.messages import joined
 from spdereg.panel.steps import TimeAxis
-from spdereg.pickling import State
 from spdereg.plots.axes import axes_or_new, checked_color, figure_of
 from spdereg.profiles.calibration import satterthwaite
-from spdereg.profiles.flow_plot import flow_plot
+from spdereg.profiles.plots import flow_plot
 from spdereg.profiles.profile_model import flux_ratio
-from spdereg.profiles.record import HEIGHTS, Record
+from spdereg.profiles.record import HEIGHTS, RecordResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(eq=False, repr=False)
-class FlowResults(Results):
+class FlowResults(RecordResults):
     """The flow at every row of a profile. In ``params``, ``theta1`` is its mean over time.
 
     Results from JSON keep `flow`, `flux` and their plot.
@@ -44,46 +41,9 @@ class FlowResults(Results):
 
     _fitted: Floats | None = None  # the smoothed readings (rows, sensors)
 
-    @classmethod
-    def of(cls, model: Any, fit: Fit, fitted: Floats | None) -> Self:
-        """The results of a `fit` whose series have a value for each row of the model's record."""
-        record: Record = model.record
-        assert fit.profile is not None
-        fit.profile["flow"] |= {
-            "times": record.times,
-            "axis": asdict(record.axis),
-            "unit": record.units["theta1"],
-        }
-        results = cls(model, fit, fitted)
-        fit.notes[:0] = results._notes(record)
-        return results
-
-    def _notes(self, record: Record) -> Iterator[str]:
-        """What the flow does over time, in words, and its units."""
-        flow = self.flow()
-        found, unit = flow["theta1"].dropna(), record.units["theta1"]
-        if len(found):
-            changed = (found - found.mean()).abs() > 1.96 * flow["change_se"][found.index]
-            yield (
-                f"theta1 is the mean over time, positive up; a Darcy flux is positive down. The "
-                f"series runs from {found.min():.3g} to {found.max():.3g} {unit}, and differs from "
-                f"its mean at {changed.mean():.0%} of the times, by tests at the 5% level."
-            )
-        if 0 < len(found) < len(flow):
-            yield f"The flow is NaN in {len(flow) - len(found)} rows, where too few sensors work."
-        if "theta2" in self._fit.fixed:
-            yield f"The errors take the given theta2 = {self._fit.value('theta2'):.4g} as exact."
-        yield f"Units: {'; '.join(f'{name} in {text}' for name, text in record.units.items())}."
-        if not record.in_metres:
-            yield "The positions are unitless, and up is to smaller ones. See `position_unit=`."
-
     def _examine(self) -> Findings:
         with held_warnings():
             return findings_of(self.model.fit())
-
-    @property
-    def _profile(self) -> State:
-        return self._fit.profile or {}
 
     def flow(self, alpha: float = 0.05) -> pd.DataFrame:
         """The velocity θ1 of the thermal front at every row: positive up.
@@ -135,14 +95,14 @@ class FlowResults(Results):
         >>> float(res.flux(heat_capacity=3.2e6)["flux"].mean().round(2))
         -0.04
         """
-        if self._profile["driven_from_below"]:
+        if self._stored["driven_from_below"]:
             raise InputError(joined(HEIGHTS))
         ratio, spread = flux_ratio(heat_capacity, heat_capacity_sd)
         return self._scaled("flux", -ratio, spread, alpha)
 
     def _scaled(self, name: str, factor: float, spread: float, alpha: float) -> pd.DataFrame:
         """θ1 times a `factor`, whose relative standard deviation is `spread`."""
-        stored = self._profile["flow"]
+        stored = self._stored["flow"]
         values = factor * floats(stored["theta1"])
         variances = np.array([factor * floats(stored["theta1_se"]), spread * values]) ** 2
         errors = np.sqrt(variances.sum(axis=0))
@@ -153,12 +113,6 @@ class FlowResults(Results):
         columns[f"{name}_upper"] = upper
         columns["change_se"] = np.hypot(factor * floats(stored["change_se"]), spread * departures)
         return pd.DataFrame(columns, TimeAxis(**stored["axis"]).index(stored["times"]))
-
-    @property
-    def _record(self) -> Record:
-        if self.model.record is None:
-            raise UnavailableError("remove_data() has dropped the readings. Fit the panel again.")
-        return cast(Record, self.model.record)
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
@@ -229,7 +183,7 @@ class FlowResults(Results):
         >>> res.plot(heat_capacity=3.2e6).get_ylabel()
         'Darcy flux (m/day), positive down'
         """
-        unit, color = self._profile["flow"]["unit"], checked_color(color)
+        unit, color = self._stored["flow"]["unit"], checked_color(color)
         if heat_capacity is None:
             series, quantity = self.flow(alpha), f"theta1 ({unit}), positive up"
         else:
@@ -243,11 +197,10 @@ class FlowResults(Results):
         return ax
 
     def to_json(self) -> str:
-        flow = self._profile["flow"]
+        flow = self._stored["flow"]
         flow = flow | {"axis": named_axis(TimeAxis(**flow["axis"]), flow["times"][0])}
-        return Results(
-            None, replace(self._report, profile=self._profile | {"flow": flow})
-        ).to_json()
+        fit = replace(self._report, profile=self._stored | {"flow": flow})
+        return Results(None, fit).to_json()
 
     def remove_data(self) -> None:
         super().remove_data()

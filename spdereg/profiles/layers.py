@@ -43,11 +43,6 @@ def checked_interfaces(layers: str | Sequence[float] | None, record: Record) -> 
     return tuple(depths)
 
 
-def usual_misplacement(record: Record) -> float:
-    """The default `position_sd` of layers: 5% of the median spacing, and at least 2 mm."""
-    return max(0.05 * float(np.median(np.diff(record.depths))), 0.002 * record.in_metres)
-
-
 def identified_layers(fit: Calibration, parts: Collection[ErrorPart]) -> Bools:
     """The layers that the record shows, and whose θ2 these errors leave within a factor 10."""
     value, _, lower, _ = intervals(natural_estimates(fit.point, parts, 1.0), 0.05)[:-1].T

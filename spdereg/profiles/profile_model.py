@@ -10,14 +10,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from spdereg.archive import floats
-from spdereg.arguments import between, finite, known_keywords, one_of, positive
+from spdereg.arguments import between, finite, known_keywords, one_of
 from spdereg.arrays import Floats, PanelLike, PositionsLike
 from spdereg.errors import InputError, UnavailableError, warn
-from spdereg.increments.row_sources import whole_table
-from spdereg.inference.base import PanelModel, Results
-from spdereg.inference.checks import Findings, causes
+from spdereg.inference.checks import Findings
 from spdereg.inference.estimates import Estimates, interval_columns, select
-from spdereg.inference.fit import Derived, Fit
+from spdereg.inference.fit import Derived
 from spdereg.messages import joined, listed
 from spdereg.panel.rows import PanelOptions
 from spdereg.panel.steps import TimeUnitLike
@@ -28,29 +26,36 @@ from spdereg.profiles.calibration import (
     ErrorPart,
     calibrate,
     error_parts,
-    misfit_error,
     natural_estimates,
     parameter_names,
     satterthwaite,
 )
 from spdereg.profiles.checks import act_on_checks, examine, grounds_to_withhold
-from spdereg.profiles.description import describe, record_fields
+from spdereg.profiles.description import describe, new_fit
 from spdereg.profiles.equation import series_at
-from spdereg.profiles.layers import (
-    checked_interfaces,
-    identified_layers,
-    layers_within,
-    own_layers,
-    usual_misplacement,
-)
+from spdereg.profiles.layers import checked_interfaces, identified_layers, layers_within, own_layers
 from spdereg.profiles.plots import layer_plot, residual_map, series_plot
-from spdereg.profiles.record import HEIGHTS, PARAMETERS, Record, read_record
+from spdereg.profiles.record import (
+    HEIGHTS,
+    PARAMETERS,
+    Record,
+    RecordModel,
+    RecordResults,
+    checked_fixed,
+    checked_sd,
+    read_record,
+)
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_WATER_HEAT_CAPACITY = 4.18e6  # J/(m³K)
+_MOST_STORED_LAYERS = 100  # Each takes a fit of its own.
 # A jackknife that is asked for by name goes without the other, which the summary only shows.
 _ONLY_SHOWN = {"time": "sensors", "sensors": "time"}
 
 
-class ProfileEstimator(PanelModel):
+class ProfileEstimator(RecordModel):
     """The diffusivity θ2 and the upward velocity θ1 of a profile that the weather drives.
 
     The outer sensors are measured boundaries of ∂X/∂t = θ2 X'' + θ1 X', and the inner ones are
@@ -99,6 +104,8 @@ class ProfileEstimator(PanelModel):
     {'theta2': 0.039, 'theta1': 0.052}
     """
 
+    _title = "Profile between measured boundaries"
+
     @known_keywords
     def __init__(
         self,
@@ -124,36 +131,18 @@ class ProfileEstimator(PanelModel):
                 time_unit=time_unit,
                 position_unit=position_unit,
             )
-            panel = read_record(whole_table(panel), options)
-        spacing = float(np.median(np.diff(panel.depths)))
-        if position_sd is not None and not 0 <= finite("position_sd", position_sd) < spacing / 2:
-            limit = f"half the sensors' spacing of {spacing:g}{' m' if panel.in_metres else ''}"
-            raise InputError(
-                f"`position_sd=` must be from 0 to under {limit}, not {position_sd:g}."
-            )
-        if conductivity_sd is not None and finite("conductivity_sd", conductivity_sd) < 0:
-            raise InputError("`conductivity_sd=` must be positive, or 0 for a uniform medium.")
-        fixed, interfaces = _checked_fixed(fixed), checked_interfaces(layers, panel)
+            panel = read_record(panel, options)
+        if position_sd is not None:
+            checked_sd("position_sd", position_sd, panel)
+        if conductivity_sd is not None:
+            checked_sd("conductivity_sd", conductivity_sd)
+        fixed, interfaces = checked_fixed(fixed, PARAMETERS), checked_interfaces(layers, panel)
         if interfaces and "theta2" in fixed:
             raise InputError("With `layers=`, `fixed=` can hold only theta1.")
         if panel.lost_share > 0.05:
             warn(joined(panel.gap_notes()))
-        self._build(panel, fixed, position_sd, conductivity_sd, interfaces)
-
-    def _build(
-        self,
-        record: Record | None,
-        fixed: dict[str, float],
-        position_sd: float | None,
-        conductivity_sd: float | None,
-        layers: Sequence[float],
-    ) -> None:
-        """``endog`` has a row for each sensor, and a column for each time."""
-        self.record, self.fixed, self.layers = record, fixed, tuple(layers)
         self.position_sd, self.conductivity_sd = position_sd, conductivity_sd
-        readings = record.values.T if record else np.empty(0)
-        free = [name for name in parameter_names(len(layers) + 1) if name not in fixed]
-        self._attach(readings, free, endog_name="reading")
+        self._hold(panel, fixed, interfaces)
 
     @known_keywords
     def fit(self, cov_type: str = "both", *, check: bool = True) -> "ProfileResults":
@@ -186,44 +175,24 @@ class ProfileEstimator(PanelModel):
         theta2  0.039  0.040
         theta1 -0.044  0.149
         """
-        self._needs_data()
-        one_of("cov_type", cov_type, ("both", "time", "sensors"))
-        record, names, fixed = self.record, self.parameters, dict(self.fixed)
-        assert record is not None
-        found = calibrate(
-            record.string.in_layers(self.layers),
-            **{name: x * record.dt for name, x in fixed.items()},
-        )
+        record = self._readings()
+        by_default = one_of("cov_type", cov_type, ("both", "time", "sensors")) == "both"
+        held = {name: value * record.dt for name, value in self.fixed.items()}
+        found = calibrate(record.string.in_layers(self.layers), **held)
         grounds = grounds_to_withhold(found, record)
-        if check and grounds and grounds[0].kind.refused:
-            raise InputError(causes(grounds[:1]))
+        if check:
+            Findings(grounds).refuse_codes()
         findings = examine(found, record) if check else None
         parts = {"time": found.over_time} if grounds else self._errors(found, cov_type, findings)
-        added = [name for name in parts if grounds or name != _ONLY_SHOWN.get(cov_type)]
-        natural = natural_estimates(found.point, [parts[name] for name in added], record.dt)
-        if fixed.get("theta1") == 0 and not self.layers:
-            fixed["kappa"] = 0.0
-        fit = Fit(
-            model=type(self).__name__,
-            title="Profile between measured boundaries",
-            estimates=select(natural, names),
-            natural=select(natural, [name for name in natural.names if name not in fixed]),
-            fixed=fixed,
-            n_increments=len(record.string.rows) - 1,
-            cov_type=cov_type,
-            findings=findings,
-            **record_fields(record),
-        )
+        added = {key: x for key, x in parts.items() if grounds or key != _ONLY_SHOWN.get(cov_type)}
+        natural = natural_estimates(found.point, added.values(), record.dt)
+        fit = new_fit(self, natural, len(record.string.rows), cov_type, findings)
         hidden = []
         if self.layers:
-            shown = identified_layers(found, [parts[name] for name in added])
-            hidden = np.array(found.names[:-1])[~shown].tolist()
+            hidden = np.array(found.names[:-1])[~identified_layers(found, added.values())].tolist()
         spoilt = act_on_checks(fit, grounds, hidden)
-        # Unitless positions need have no top, so only their flux is refused, and not their θ1.
-        unitless = check and not record.in_metres and not np.isnan(fit.estimates.values).all()
-        fit.profile = {"driven_from_below": unitless and record.driven_from_below}
-        describe(fit, found, record, parts, added)
-        return ProfileResults(self, self._finish(fit), found.point, cov_type == "both", spoilt)
+        describe(fit, found, record, parts, list(added))
+        return ProfileResults(self, self._finish(fit), found.point, by_default, spoilt)
 
     def _errors(
         self, found: Calibration, cov_type: str, findings: Findings | None
@@ -242,50 +211,21 @@ class ProfileEstimator(PanelModel):
         self, found: Calibration, over_sensors: ErrorPart | None, by_default: bool, misfit: bool
     ) -> dict[str, ErrorPart]:
         """The jackknives, with the allowances that were stated or that apply `by_default`."""
-        position_sd = self.position_sd
+        position_sd, record = self.position_sd, self._readings()
         if position_sd is None and by_default and found.string.interfaces:
-            position_sd = usual_misplacement(cast(Record, self.record))
-        parts = error_parts(found, over_sensors, position_sd, self.conductivity_sd, by_default)
-        if by_default and misfit:
-            parts["misfit"] = misfit_error(found)
-        return parts
-
-    def _without_data(self) -> Self:
-        model = super()._without_data()
-        model.record = None
-        return model
+            position_sd = max(0.05 * np.median(np.diff(record.depths)), 0.002 * record.in_metres)
+        stated = position_sd, self.conductivity_sd
+        return error_parts(found, over_sensors, *stated, by_default, misfit)
 
     def _state(self) -> State:
-        return {
-            "record": self.record and self.record.stored(),
-            "fixed": self.fixed,
-            "position_sd": self.position_sd,
-            "conductivity_sd": self.conductivity_sd,
-            "layers": self.layers,
-        }
+        stated = {"position_sd": self.position_sd, "conductivity_sd": self.conductivity_sd}
+        return super()._state() | stated
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
-        model, record = cls.__new__(cls), state["record"] and Record.restored(state["record"])
-        stated = state["position_sd"], state["conductivity_sd"]
-        model._build(record, state["fixed"], *stated, state.get("layers", ()))
-        return model if record else model._without_data()
-
-
-def _checked_fixed(fixed: Mapping[str, float] | None) -> dict[str, float]:
-    if fixed is None:
-        return {}
-    if not isinstance(fixed, Mapping) or list(fixed) not in ([], ["theta2"], ["theta1"]):
-        raise InputError(f"`fixed=` is a dict that holds either theta2 or theta1, not {fixed!r}.")
-    checked = positive if "theta2" in fixed else finite
-    return {name: checked(f"fixed[{name!r}]", value) for name, value in fixed.items()}
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_WATER_HEAT_CAPACITY = 4.18e6  # J/(m³K)
-_MOST_STORED_LAYERS = 100  # Each takes a fit of its own.
+        model = super()._from_state(state)
+        model.position_sd, model.conductivity_sd = state["position_sd"], state["conductivity_sd"]
+        return model
 
 
 def flux_ratio(heat_capacity: float, heat_capacity_sd: float) -> tuple[float, float]:
@@ -299,7 +239,7 @@ def flux_ratio(heat_capacity: float, heat_capacity_sd: float) -> tuple[float, fl
 
 
 @dataclass(eq=False, repr=False)
-class ProfileResults(Results):
+class ProfileResults(RecordResults):
     """The diffusivity and flow of a profile, with its fitted series and its layers.
 
     Examples
@@ -314,22 +254,11 @@ class ProfileResults(Results):
     _spoilt: Sequence[str] = ()  # the parameters that a fault spoils in each layer too
 
     @property
-    def _record(self) -> Record:
-        if self.model.record is None:
-            raise UnavailableError("remove_data() has dropped the readings. Fit the panel again.")
-        return cast(Record, self.model.record)
-
-    @property
     def _calibration(self) -> Calibration:
         """It is several times as large as the readings, and quick to compute again."""
         free = np.isin(parameter_names(len(self.model.layers) + 1), self.model.parameters)
         string = self._record.string.in_layers(self.model.layers)
         return Calibration(string, np.asarray(self._point), free)
-
-    @property
-    def _stored(self) -> State:
-        """What the flux and the layers need without the readings, as JSON keeps it."""
-        return self._fit.profile or {}
 
     @property
     def _quantities(self) -> list[str]:

@@ -1,22 +1,30 @@
-"""A panel read as the record of a string of sensors: its depths, its step and their units."""
+"""A panel read as the record of a string of sensors: its depths, its step and their units.
+
+The bases of the models and results that hold such a record are here too.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
-from spdereg.arrays import Floats, Ints
-from spdereg.errors import InputError
+from spdereg.arguments import finite, positive
+from spdereg.arrays import Floats, Ints, PanelLike
+from spdereg.errors import InputError, UnavailableError
+from spdereg.increments.row_sources import whole_table
+from spdereg.inference.base import PanelModel, Results
+from spdereg.inference.fit import Fit
 from spdereg.messages import listed
-from spdereg.panel.containers import Table
 from spdereg.panel.positions import as_points
 from spdereg.panel.rows import Panel, PanelOptions
 from spdereg.panel.steps import Clock, TimeAxis, Times, seconds_in, spacings, step_in, unit_name
 from spdereg.pickling import State
+from spdereg.profiles.calibration import parameter_names
 from spdereg.profiles.equation import BRIDGED, FEWEST_ROWS, SHORTEST_RUN, SensorString
 
 PARAMETERS = ("theta2", "theta1")
@@ -26,6 +34,7 @@ HEIGHTS = (  # a finding and its advice
     "give the flow the wrong sign.",
     "Give depths, which grow away from the surface that drives the profile, with `positions=`.",
 )
+_MOST_SENSORS, _BINS = 20, 14  # More sensors than the first are averaged in about so many bins.
 _LIVELIER = 1.2  # times the other boundary's variation
 _OFF_GRID = 0.2  # steps by which a row may be early or late, as a month is
 _USUAL_UNITS = [1, 60, 3600, 86400, 7 * 86400, 30 * 86400, 365.25 * 86400]  # in seconds
@@ -71,11 +80,6 @@ class Record:
         """The first and the last time of a stretch of the grid."""
         return f"{self.time_text(slots.start)} to {self.time_text(slots.stop - 1)}"
 
-    @property
-    def period(self) -> tuple[str, str]:
-        """The times of the first and the last row that are fitted."""
-        return self.time_text(self.string.rows[0]), self.time_text(self.string.rows[-1])
-
     def in_units(self, point: Floats) -> Floats:
         """(θ2, θ1) in the user's unit of time."""
         return np.array([value / self.dt for value in (*map(math.exp, point[:-1]), point[-1])])
@@ -111,6 +115,43 @@ class Record:
         start, stop = np.searchsorted(self.times, [first, last])
         rows = slice(start, stop + 1)
         return _usable(replace(self, values=self.values[rows], times=self.times[rows]))
+
+    def only(self, sensors: Ints) -> "Record":
+        """The record of these sensors."""
+        values, depths = self.values[:, sensors], self.depths[sensors]
+        columns, names = self.columns[sensors], [self.names[j] for j in sensors]
+        return replace(self, values=values, depths=depths, columns=columns, names=names)
+
+    @cached_property
+    def binned(self) -> "Record":
+        """A dense string as means of equally many neighbours, which obey the same equation."""
+        count = len(self.depths)
+        if count <= _MOST_SENSORS:
+            return self
+        size = math.ceil(count / _BINS)
+        groups = np.arange(count // size * size).reshape(-1, size)
+        notes = [*self.notes, f"The first {groups.size} depths are averaged in bins of {size}."]
+        # A bin would hide a faulty depth, which bends the profile far more than its neighbours do.
+        bends = np.pad(np.ma.masked_invalid(np.diff(self.values, 2)).std(0).filled(0), 1, "edge")
+        usual = np.maximum(ndimage.median_filter(bends, 11), np.median(bends))
+        faulty = (bends > 4 * usual) & (bends == ndimage.maximum_filter1d(bends, 3))
+        if faulty.any():
+            names = listed(np.array(self.names)[faulty])
+            notes.append(f"Left out, as they disagree with their neighbours: {names}.")
+        values, read = self.values.copy(), ~np.isnan(self.values) & ~faulty
+        for row in np.flatnonzero(read.any(axis=1) & ~read.all(axis=1)):
+            known = self.depths[read[row]], values[row, read[row]]
+            values[row] = np.interp(self.depths, *known, left=np.nan, right=np.nan)
+        means = np.where(read[:, groups].mean(2) >= 0.5, values[:, groups].mean(2), np.nan)
+        kept = ~np.isnan(means).all(axis=0)
+        return replace(
+            self,
+            values=means[:, kept],
+            depths=self.depths[groups[kept]].mean(axis=1),
+            columns=self.columns[groups[kept, size // 2]],
+            names=[f"{self.names[each[0]]} to {self.names[each[-1]]}" for each in groups[kept]],
+            notes=notes,
+        )
 
     @property
     def lost_share(self) -> float:
@@ -176,8 +217,9 @@ def on_grid(values: Floats, slots: Ints, depths: Floats) -> SensorString:
     return SensorString(grid, depths)
 
 
-def read_record(table: Table, options: PanelOptions) -> Record:
-    """The record in `table`, under the options of `ProfileEstimator`."""
+def read_record(source: PanelLike, options: PanelOptions) -> Record:
+    """The record in `source`, under the options of `ProfileEstimator`."""
+    table = whole_table(source)
     if len(table.times) < FEWEST_ROWS:
         raise InputError(f"A profile needs {FEWEST_ROWS} rows, and this has {len(table.times)}.")
     panel = Panel.of(table, options, zero_boundaries=False)
@@ -226,14 +268,8 @@ def _usable(record: Record) -> Record:
     if read.sum() < 3:
         raise InputError(f"A profile needs readings at three or more depths, not {read.sum()}.")
     if not read.all():
-        record = replace(
-            record,
-            values=record.values[:, read],
-            depths=record.depths[read],
-            columns=record.columns[read],
-            names=names[read].tolist(),
-            notes=[*record.notes, f"Left out, as they hold no readings: {listed(names[~read])}."],
-        )
+        note = f"Left out, as they hold no readings: {listed(names[~read])}."
+        record = replace(record.only(np.flatnonzero(read)), notes=[*record.notes, note])
     if not record.string.can_be_fitted:
         raise InputError(
             f"A profile needs {FEWEST_ROWS} rows in which both outer columns and an inner one were "
@@ -312,3 +348,79 @@ def _refuse_slips(record: Record) -> None:
             f"The dates give a step of {seconds:.4g} s, which is not {record.dt:.4g} in {unit}. "
             'Leave out `dt=`, and pass `time_unit=`. If the dates are wrong, add `clock="rows"`.'
         )
+
+
+def checked_fixed(fixed: Mapping[str, float] | None, names: Sequence[str]) -> dict[str, float]:
+    """The value of at most one of the parameters with these `names`."""
+    if fixed is None:
+        return {}
+    if not isinstance(fixed, Mapping) or len(fixed) > 1 or not set(fixed) <= set(names):
+        raise InputError(f"`fixed=` is a dict that holds {' or '.join(names)}, not {fixed!r}.")
+    checked = positive if "theta2" in fixed else finite
+    return {name: checked(f"fixed[{name!r}]", value) for name, value in fixed.items()}
+
+
+def checked_sd(name: str, sd: float, sensors: Record | None = None) -> float:
+    """A standard deviation. That of the depths of `sensors` must be small beside their spacing."""
+    if finite(name, sd) < 0:
+        raise InputError(f"`{name}=` must be positive or 0, not {sd:g}.")
+    spacing = np.median(np.diff(sensors.depths)) if sensors else np.inf
+    if sensors and sd >= spacing / 2:
+        limit = f"half the sensors' spacing of {spacing:g}{' m' if sensors.in_metres else ''}"
+        raise InputError(f"`{name}=` must be under {limit}, not {sd:g}.")
+    return float(sd)
+
+
+class RecordModel(PanelModel):
+    """A model of a `record`, which is None once the data are removed."""
+
+    def _hold(
+        self, record: Record | None, fixed: dict[str, float], layers: Sequence[float] = ()
+    ) -> None:
+        """``endog`` has a row for each sensor, and a column for each time."""
+        self.record, self.fixed, self.layers = record, fixed, tuple(layers)
+        free = [name for name in parameter_names(len(layers) + 1) if name not in fixed]
+        self._attach(record.values.T if record else np.empty(0), free, endog_name="reading")
+
+    def _readings(self) -> Record:
+        """The record to fit."""
+        self._needs_data()
+        return cast(Record, self.record)
+
+    def _finish(self, fit: Fit) -> Fit:
+        # Unitless positions need have no top, so only their flux is refused, and not their θ1.
+        record, withheld = self._readings(), np.isnan(fit.estimates.values).all()
+        unitless = fit.findings is not None and not (record.in_metres or withheld)
+        doubt = {"driven_from_below": unitless and record.driven_from_below}
+        fit.profile = doubt | (fit.profile or {})
+        return super()._finish(fit)
+
+    def _without_data(self) -> Self:
+        model = super()._without_data()
+        model.record = None
+        return model
+
+    def _state(self) -> State:
+        record = self.record and self.record.stored()
+        return {"record": record, "fixed": self.fixed, "layers": self.layers}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        model, record = cls.__new__(cls), state["record"] and Record.restored(state["record"])
+        model._hold(record, state["fixed"], state.get("layers", ()))
+        return model if record else model._without_data()
+
+
+class RecordResults(Results):
+    """The results of a `RecordModel`."""
+
+    @property
+    def _record(self) -> Record:
+        if self.model.record is None:
+            raise UnavailableError("remove_data() has dropped the readings. Fit the panel again.")
+        return cast(Record, self.model.record)
+
+    @property
+    def _stored(self) -> State:
+        """What the flux, the flow and the layers need without the readings, as JSON keeps it."""
+        return self._fit.profile or {}

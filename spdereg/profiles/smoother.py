@@ -13,14 +13,110 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.polynomial import chebyshev, legendre
+from scipy import linalg
 from tqdm import tqdm
 
 from spdereg.arrays import Bools, Floats
 from spdereg.profiles.chain import Chain, Equations
-from spdereg.profiles.collocation import Polynomial, Step
-from spdereg.profiles.equation import BRIDGED, MAX_PECLET, SHORTEST_RUN, size_of, stretches
+from spdereg.profiles.equation import (
+    BRIDGED,
+    MAX_PECLET,
+    SHORTEST_RUN,
+    interpolated,
+    size_of,
+    stretches,
+)
 
 _MOST_ROUNDS = 40
+_TABULATED = chebyshev.chebpts1(9)  # velocities, between the least and the greatest
+_DIFFERENCE = 1e-5  # for derivatives by the constants
+
+
+class Polynomial:
+    """A profile from 0 to 1, given by its values at the Gauss–Lobatto `nodes`."""
+
+    def __init__(self, degree: int) -> None:
+        highest = legendre.Legendre.basis(degree, domain=[0, 1])
+        self.nodes = np.concatenate([[0], highest.deriv().roots(), [1]])
+        self.mass = 1 / (degree * (degree + 1) * highest(self.nodes) ** 2)
+        self.legendre = legendre.legvander(2 * self.nodes - 1, degree)
+        self._coefficients = np.linalg.inv(self.legendre)
+        self.slope = self.legendre[:, :-1] @ legendre.legder(self._coefficients, scl=2)
+
+    def at(self, z: Floats) -> Floats:
+        """The matrix that interpolates at `z`."""
+        return np.asarray(legendre.legvander(2 * z - 1, len(self.nodes) - 1) @ self._coefficients)
+
+    def steps(self, fourier: Floats, velocities: Floats) -> Floats:
+        """For each velocity, the exact step of the inner nodes, with a Fourier number at each node.
+
+        It solves ∂X = (f X′)′ + v X′ for boundaries that are parabolas between the rows, and acts
+        on the nodes, then the slopes of the two boundaries, and then their curvatures.
+        """
+        size = len(self.nodes)
+        rates = np.zeros((len(velocities), size + 4, size + 4))
+        inside = self.slope * fourier @ self.slope + velocities[:, None, None] * self.slope
+        rates[:, 1 : size - 1, :size] = inside[:, 1:-1]
+        rates[:, [0, size - 1, size, size + 1], np.arange(size, size + 4)] = 1
+        return np.asarray(linalg.expm(rates)[:, 1 : size - 1])
+
+    def whitening(self, fourier: float) -> Floats:
+        """The inverse root of the covariance that white noise builds up inside during a step."""
+        root = np.sqrt(self.mass[1:-1])
+        second = (self.slope @ self.slope)[1:-1, 1:-1]
+        rates, modes = np.linalg.eigh(-2 * fourier * root[:, None] * second / root)
+        return np.asarray(np.sqrt(-rates / np.expm1(-rates))[:, None] * modes.T * root)
+
+
+class Step:
+    """What each step leaves unexplained at the inner nodes, times the matrix `whitening`.
+
+    It is linear in the inputs: the nodes and an unused place, the same for the next row, and the
+    two boundaries' curvatures. Each matrix is a Chebyshev series in the step's `velocity`.
+
+    Attributes
+    ----------
+    basis : ndarray
+        (rows, terms): the Chebyshev polynomials at each velocity.
+    plain : ndarray
+        (terms, inner nodes, inputs): the series.
+    by_fourier : list of ndarray
+        Its derivatives by log f, and by as many further Legendre terms of it as there are `layers`.
+    """
+
+    def __init__(
+        self,
+        polynomial: Polynomial,
+        fourier: float,
+        velocity: Floats,
+        whitening: Floats,
+        layers: int,
+    ) -> None:
+        middle = (velocity.max() + velocity.min()) / 2
+        self._half = half = np.ptp(velocity) / 2 + fourier
+        degree, nodes = len(_TABULATED) - 1, len(polynomial.nodes)
+        self.basis = chebyshev.chebvander((velocity - middle) / half, degree)
+        to_series = np.linalg.inv(chebyshev.chebvander(_TABULATED, degree))
+        here, ahead, bends = np.split(np.eye(2 * nodes + 4), [nodes + 1, -2])
+        slopes = (ahead - here)[[0, nodes - 1]] - bends / 2
+        inputs = np.vstack([here[:-1], slopes, bends])
+
+        def series(log_factor: Floats) -> Floats:
+            steps = polynomial.steps(fourier * np.exp(log_factor), middle + half * _TABULATED)
+            return np.tensordot(to_series, whitening @ (ahead[1:-2] - steps @ inputs), 1)
+
+        self.plain = series(np.zeros(nodes))
+        terms = _DIFFERENCE * polynomial.legendre.T[: layers + 1]
+        self.by_fourier = [(series(term) - self.plain) / _DIFFERENCE for term in terms]
+
+    def by_velocity(self, series: Floats) -> Floats:
+        """The derivative of a `series` by the velocity of one row, which makes half the step's."""
+        return np.pad(chebyshev.chebder(series), [(0, 1), (0, 0), (0, 0)]) / (2 * self._half)
+
+    def applied(self, series: Floats, inputs: Floats) -> Floats:
+        """A `series` at each row's velocity, times that row's `inputs`."""
+        return np.asarray(np.einsum("tk,tke->te", self.basis, np.tensordot(inputs, series, (1, 2))))
 
 
 def usable_rows(readings: Floats) -> Bools:
@@ -55,6 +151,7 @@ class Smoother:
         rows, sensors = readings.shape
         self.z, self._start, self.usable = z, start, usable_rows(readings)
         self.read: Bools = ~np.isnan(readings) & self.usable[:, None]
+        self.shares: Floats = self.usable / self.usable.sum()  # of the rows, in a mean over time
         self._level = np.nanmean(readings)
         self._readings = np.where(self.read, readings - self._level, 0.0)
         self._spread = float(np.nanstd(readings))
@@ -63,7 +160,7 @@ class Smoother:
         self._inner = inner = len(self._polynomial.nodes) - 2
         self._linked = np.append(self.usable[1:] & self.usable[:-1], False)
         self._walk = np.append(lapses**-0.5, 0.0)
-        outer = [_filled(series) for series in readings.T[[0, -1]]]
+        outer = [interpolated(series) for series in readings.T[[0, -1]]]
         self._boundary_sd = 3 * np.std(np.diff(outer), axis=1) + 1e-3 * self._spread
         # Between rows a boundary is a parabola, since a line would flatten the crests.
         bends = np.nan_to_num(np.diff(readings[:, [0, -1]], 2, axis=0))
@@ -85,11 +182,6 @@ class Smoother:
     def fourier(self) -> float:
         """The Fourier number."""
         return float(self._start[0] * math.exp(self.constants[0]))
-
-    @property
-    def shares(self) -> Floats:
-        """Each row's weight in a mean over time."""
-        return np.asarray(self.usable / self.usable.sum())
 
     @property
     def places(self) -> Floats:
@@ -200,9 +292,8 @@ class Smoother:
         residuals = step.applied(step.plain, inputs)
         by_fourier = np.dstack([step.applied(each, inputs) for each in step.by_fourier])
         by_states = np.tensordot(step.basis, step.plain[..., :-2], 1)
-        by_states[..., [size - 1, -1]] = step.applied(step.by_velocity(step.plain), inputs)[
-            ..., None
-        ]
+        by_velocity = step.applied(step.by_velocity(step.plain), inputs)
+        by_states[..., [size - 1, -1]] = by_velocity[..., None]
 
         # A profile without a past is only taken to be smooth. Its equations are in the row before.
         cut = ~self._linked
@@ -245,34 +336,27 @@ class Smoother:
         by_constants *= np.append(self._prior_sd, layer_sd)
         chain.tilt(gradient[:, :size] + np.roll(gradient[:, size:], 1, axis=0), by_constants)
 
-    def weights(self, without: int | None = None, stiff: bool = False) -> Floats:
-        """Weights of the equations that leave out a sensor, or nearly all the noise inside."""
-        inside, _, sensed = self._groups
+    def weights(self, without: int | None) -> Floats:
+        """Weights of the equations that leave out a sensor."""
+        sensed = self._groups[2]
         weights = np.ones(sensed.stop)
         if without is not None:
             weights[sensed.start + without] = 1e-8
-        if stiff:
-            weights[inside] = (self.noises[0] / self._least[0]) ** 2
         return weights
 
     def misread(self, equations: Equations, sensor: int, errors: Floats) -> Equations:
         """The `equations`, if these `errors` were added to the readings of one sensor."""
-        residuals = equations.residuals.copy()
-        residuals[:, self._groups[2].start + sensor] -= (
-            np.where(self.read[:, sensor], errors, 0.0) / self.noises[2]
-        )
+        residuals, errors = equations.residuals.copy(), np.where(self.read[:, sensor], errors, 0.0)
+        residuals[:, self._groups[2].start + sensor] -= errors / self.noises[2]
         return equations._replace(residuals=residuals)
 
-    def rms(self, chain: Chain, without: int | None = None) -> float:
-        """The RMS residual of the readings in a solution, but for one sensor's."""
+    def misfit(self, equations: Equations, without: int | None = None) -> float:
+        """The RMS residual of the readings but for one sensor's, with nearly no noise inside."""
+        (inside, _, sensed), weights = self._groups, self.weights(without)
+        weights[inside] = (self.noises[0] / self._least[0]) ** 2
         counted = self.read & (np.arange(len(self.z)) != without)
-        squares = np.mean(chain.residuals[:, self._groups[2]] ** 2, where=counted)
+        squares = np.mean(Chain(equations, weights).residuals[:, sensed] ** 2, where=counted)
         return float(self.noises[2] * math.sqrt(squares))
-
-
-def _filled(series: Floats) -> Floats:
-    rows = np.flatnonzero(~np.isnan(series))
-    return np.asarray(np.interp(np.arange(len(series)), rows, series[rows]))
 
 
 def _white_noise(readings: Floats) -> float:

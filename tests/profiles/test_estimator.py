@@ -39,6 +39,12 @@ def res(waves):
     return fit(waves())
 
 
+@pytest.fixture(scope="module")
+def short(waves):
+    """A fit whose layers are quick to compute."""
+    return fit(waves(rows=120, depths=(0, 0.05, 0.1, 0.3)))
+
+
 @pytest.mark.parametrize("theta1", [0.3, 0, -0.2, -1.5])
 def test_the_estimates_and_their_direction(waves, theta1):
     res = fit(waves(theta1=theta1, noise=0.002) + np.array([0.3, -0.2, 0.1, 0, 1, -0.4]))
@@ -61,15 +67,19 @@ def test_the_errors_against_a_finite_difference_solver(bed, covers):
     assert np.median(default) < 1.5 < 4 < np.median(alone)
 
 
+@pytest.fixture(scope="module")
+def plain(waves):
+    return fit(waves(rows=96), check=False)
+
+
 @settings(max_examples=6)
 @given(st.integers(-4, 3), st.integers(-3, 9), st.integers(-20, 20), st.booleans())
-def test_it_finds_its_start_at_any_scale(waves, length, time, size, turned):
+def test_it_finds_its_start_at_any_scale(waves, plain, length, time, size, turned):
     panel = waves(rows=96)
     sign, z = (-1 if turned else 1), panel.columns.to_numpy()
     depths, dt = (1 + sign * z) * 10.0**length, 10.0**time / 24
     res = ProfileEstimator(panel.to_numpy() * 10.0**size, positions=depths, dt=dt).fit(check=False)
     scale = np.array([10.0 ** (2 * length), sign * 10.0**length]) / 10.0**time
-    plain = fit(panel, check=False)
     np.testing.assert_allclose(res.params / scale, plain.params, rtol=1e-3)
     np.testing.assert_allclose(res.bse / np.abs(scale), plain.bse, rtol=0.05)
 
@@ -136,7 +146,7 @@ def test_flux(res):
 @pytest.mark.parametrize("fixed", [{"theta2": 0.04}, {"theta1": -0.2}, {"theta1": 0}])
 def test_fixed(waves, fixed):
     truth = {"theta2": 0.04, "theta1": -0.2} | fixed
-    res = fit(waves(**truth), fixed=fixed)
+    res = fit(waves(**truth, rows=240), fixed=fixed)
     (name,) = res.params.index
     assert name not in fixed and res.params[name] == pytest.approx(truth[name], rel=0.01)
     assert res.kappa == pytest.approx(truth["theta1"] / 0.04, rel=0.01)
@@ -210,11 +220,9 @@ def test_interpolate_is_exact_between_sensors_and_fills_a_failed_one(waves):
 def test_rolling_follows_a_step_in_the_flow(bed):
     rng = np.random.default_rng(0)
     panel = bed.record(bed.solve(0.04, np.repeat([0.1, -0.2], 192), 384, 1, rng)[0], rng)
-    with pytest.warns(SPDERegWarning, match=r"worst from 2024-06-0[45].*FlowEstimator"):
-        assert fit(panel).params.isna().all()
     held = partial(ProfileEstimator, fixed={"theta2": 0.04}, time_unit="D")
     free = spdereg.rolling(panel, 96, step=96, model=ProfileEstimator, **UNITS)
-    for table in (free, spdereg.rolling(panel, 96, step=96, model=held)):
+    for table in (free, spdereg.rolling(panel, 96, step=96, model=held, check=False)):
         np.testing.assert_allclose(table["theta1"], [0.1, 0.1, -0.2, -0.2], atol=0.015)
     last = fit(panel.iloc[-96:]).conf_int().loc["theta1"]
     np.testing.assert_allclose(free[["theta1_lower", "theta1_upper"]].iloc[-1], last)
@@ -229,7 +237,7 @@ def test_rolling_follows_a_step_in_the_flow(bed):
 
 
 def test_json_and_pickles(waves):
-    res = fit(waves(rows=120))
+    res = fit(waves(rows=120, depths=(0, 0.05, 0.1, 0.2)))
     kept, copy = spdereg.from_json(res.to_json()), pickle.loads(pickle.dumps(res))
     for other in (kept, copy):
         assert str(other.summary()) == str(res.summary())
@@ -241,23 +249,24 @@ def test_json_and_pickles(waves):
     assert b"spdereg.profiles" not in pickle.dumps(res)
     model, size = res.model, len(pickle.dumps(res))
     res.remove_data()
-    assert len(pickle.dumps(res)) < size - 120 * 6 * 8
+    assert len(pickle.dumps(res)) < size - 120 * 4 * 8
     small = pickle.loads(pickle.dumps(res))
     assert str(small.summary()) == str(kept.summary()) == str(model.fit().summary())
     with pytest.raises(NotImplementedError, match="remove_data"):
         small.interpolate(0.12)
+    layers = copy.layers(0.2)
     for other in (
         kept,
         small,
         spdereg.from_json(small.to_json()),
         pickle.loads(pickle.dumps(kept)),
     ):
-        pd.testing.assert_frame_equal(other.layers(0.2), copy.layers(0.2))
+        pd.testing.assert_frame_equal(other.layers(0.2), layers)
         assert str(other.flux(3e6, 2e5)) == str(copy.flux(3e6, 2e5))
 
 
-def test_json_without_the_layers_says_so_and_damaged_layers_are_refused(res):
-    content = json.loads(res.to_json())
+def test_json_without_the_layers_says_so_and_damaged_layers_are_refused(short):
+    content = json.loads(short.to_json())
     older = {k: v for k, v in content.items() if k != "profile"} | {"version": 2}
     with pytest.raises(spdereg.SPDERegError, match="without their model"):
         spdereg.from_json(json.dumps(older)).layers()
@@ -286,8 +295,8 @@ def test_a_strong_upward_flow_is_found(waves):
 
 
 def test_a_layer_whose_middle_sensor_holds_mostly_noise_is_not_identified(waves):
-    layers = quick(waves(0.04, 2.0, noise=0.02, rows=960)).layers()
-    assert layers["identified"].tolist() == [True, False, False, False]
+    layers = quick(waves(0.04, 2.0, (0, 0.05, 0.1, 0.15), noise=0.02, rows=960)).layers()
+    assert layers["identified"].tolist() == [True, False]
 
 
 def test_plots_break_at_missing_rows(waves):
@@ -296,32 +305,32 @@ def test_plots_break_at_missing_rows(waves):
         assert np.flatnonzero(np.isnan(line.get_ydata())).tolist() == [50]
 
 
-def test_two_fits_share_their_axes(waves, res):
+def test_two_fits_share_their_axes(waves, short):
     other = quick(waves(rows=120, depths=(0, 0.05, 0.1, 0.2)))
-    series = other.plot(res.plot(label="all"), label="upper", color="red")
+    series = other.plot(short.plot(label="all"), label="upper", color="red")
     layers = other.plot(
-        res.plot(kind="layers", label="all"), kind="layers", label="upper", color="red"
+        short.plot(kind="layers", label="all"), kind="layers", label="upper", color="red"
     )
     for ax in (series, *layers):
         lines, labels = ax.get_legend_handles_labels()
         assert "all" in labels and len(set(labels)) == len(labels)
         assert lines[labels.index("upper")].get_color() == "red"
     assert layers[0].get_ylim() == (0.3, 0)
-    assert res.plot(kind="residuals", label="all").get_title() == "all"
+    assert short.plot(kind="residuals", label="all").get_title() == "all"
     with pytest.raises(InputError, match="colour scale"):
-        res.plot(kind="residuals", color="red")
+        short.plot(kind="residuals", color="red")
 
 
-def test_plots(waves, res):
-    lines = res.plot().get_lines()
-    np.testing.assert_array_equal(lines[0].get_ydata(), waves()[0.0])
-    np.testing.assert_array_equal(lines[-1].get_ydata(), res.fittedvalues[0.2])
-    mesh = res.plot(kind="residuals").collections[0]
-    np.testing.assert_array_equal(mesh.get_array().compressed(), res.resid.to_numpy().T.ravel())
-    first, _ = res.plot(kind="layers")
-    np.testing.assert_array_equal(first.containers[0][0].get_xdata(), res.layers()["theta2"])
-    drawn = res.diagnostics().plot().axes[0].get_lines()[0].get_xdata()
-    np.testing.assert_allclose(drawn[1:-1], res.resid.pow(2).mean() ** 0.5)
+def test_plots(short):
+    lines = short.plot().get_lines()
+    np.testing.assert_array_equal(lines[0].get_ydata(), short.model.endog[0])
+    np.testing.assert_array_equal(lines[-1].get_ydata(), short.fittedvalues[0.1])
+    mesh = short.plot(kind="residuals").collections[0]
+    np.testing.assert_array_equal(mesh.get_array().compressed(), short.resid.to_numpy().T.ravel())
+    first, _ = short.plot(kind="layers")
+    np.testing.assert_array_equal(first.containers[0][0].get_xdata(), short.layers()["theta2"])
+    drawn = short.diagnostics().plot().axes[0].get_lines()[0].get_xdata()
+    np.testing.assert_allclose(drawn[1:-1], short.resid.pow(2).mean() ** 0.5)
 
 
 @pytest.mark.parametrize(
@@ -338,9 +347,9 @@ def test_plots(waves, res):
         (spdereg.realized, {}, "not Realized"),
         (lambda p: p, {"position_unit": "years"}, "position_unit"),
         (lambda p: p, {"position_sd": 2}, "half the sensors' spacing of 0.05 m"),
-        (lambda p: p, {"conductivity_sd": -1}, "0 for a uniform medium"),
-        (lambda p: p, {"fixed": {"theta0": 0}}, "either theta2 or theta1"),
-        (lambda p: p, {"fixed": {"theta2": 1, "theta1": 0}}, "either theta2 or theta1"),
+        (lambda p: p, {"conductivity_sd": -1}, "conductivity_sd= must be positive or 0"),
+        (lambda p: p, {"fixed": {"theta0": 0}}, "holds theta2 or theta1"),
+        (lambda p: p, {"fixed": {"theta2": 1, "theta1": 0}}, "holds theta2 or theta1"),
         (lambda p: p, {"domain": (0, 1)}, "no argument 'domain'"),
     ],
 )

@@ -142,12 +142,16 @@ def test_bad_options_are_named(storm, options):
         FlowEstimator(storm, **options)
 
 
+@pytest.fixture(scope="module")
+def flow(storm):
+    return fit(storm).flow()
+
+
 @settings(max_examples=2, deadline=None, derandomize=True)
 @given(st.floats(0.5, 3), st.floats(1, 30))
-def test_the_flow_scales_with_depth_and_ignores_the_zero_of_temperature(storm, factor, shift):
+def test_the_flow_scales_with_depth_and_ignores_the_zero_of_temperature(storm, flow, factor, shift):
     moved = (storm + shift).set_axis(DEPTHS * factor + 1, axis=1)
-    expected = factor * fit(storm).flow()
-    pd.testing.assert_frame_equal(fit(moved).flow(), expected, atol=1e-4)
+    pd.testing.assert_frame_equal(fit(moved).flow(), factor * flow, atol=1e-4)
 
 
 def test_the_tide_of_an_independent_solver(outside_data):

@@ -12,8 +12,9 @@ from spdereg import ProfileEstimator
 THREE, FOUR, SIX = np.array([0.05, 0.1, 0.2]), np.linspace(0.05, 0.2, 4), np.linspace(0.05, 0.3, 6)
 
 
-def fit(panel, cov_type="both", **options):
-    return ProfileEstimator(panel, time_unit="D", position_unit="m", **options).fit(cov_type)
+def fit(panel, cov_type="both", check=True, **options):
+    model = ProfileEstimator(panel, time_unit="D", position_unit="m", **options)
+    return model.fit(cov_type, check=check)
 
 
 def text(res):
@@ -74,15 +75,15 @@ def test_a_true_flow_is_shown(waves, depths, peclet):
 @pytest.mark.parametrize(("depths", "sd"), [(THREE, 0.75), (FOUR, 0.5)])
 def test_the_size_of_the_allowance(waves, depths, sd):
     panel = waves(depths=depths, rows=120)
-    res, uniform = fit(panel), fit(panel, conductivity_sd=0)
+    res, uniform = fit(panel), fit(panel, check=False, conductivity_sd=0)
     allowance = sd * res.params["theta2"] / 0.15
     assert res.cov_type == "both" and f"theta1 se, layers: {allowance:.4g}" in text(res)
     added = res.natural.bse**2 - uniform.natural.bse**2
     np.testing.assert_allclose(added, [0, allowance**2, (sd / 0.15) ** 2], atol=1e-12)
-    by_name, stated = fit(panel, "time"), fit(panel, "time", conductivity_sd=1)
+    by_name, stated = fit(panel, "time", False), fit(panel, "time", False, conductivity_sd=1)
     assert by_name.bse["theta1"] == res.cov_kwds["theta1_se_time"]
     assert stated.bse["theta1"] == pytest.approx(np.hypot(by_name.bse["theta1"], 2 * allowance))
-    assert pickle.loads(pickle.dumps(stated.model)).fit("time").bse.equals(stated.bse)
+    assert pickle.loads(pickle.dumps(stated.model)).fit("time", check=False).bse.equals(stated.bse)
 
 
 @pytest.mark.parametrize("cov_type", ["both", "time"])

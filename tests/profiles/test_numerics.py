@@ -8,7 +8,6 @@ from spdereg.profiles.calibration import (
     LinearTerms,
     by_position,
     calibrate,
-    normal_equations,
     satterthwaite,
 )
 from spdereg.profiles.checks import amplitude_and_phase
@@ -51,7 +50,7 @@ def test_the_score_is_the_gradient_of_the_sum_of_squares(waves, theta1):
         for h in np.diag([1e-5, 1e-8])
     ]
     fit = Calibration(string, point, free)
-    np.testing.assert_allclose(normal_equations(fit.jacobian, fit.residuals)[1], slopes, 1e-3)
+    np.testing.assert_allclose(fit.score, slopes, 1e-3)
 
 
 def test_the_linear_terms_of_several_runs_are_those_of_plain_least_squares(waves):

@@ -51,16 +51,16 @@ def read(outside_data):
 def test_real_profiles(read, name):
     rows, columns, theta2, theta1, margin, *over_sensors, rms = RECORDS[name]
     panel, unit = read(name).loc[rows, columns], "cm" if name.startswith("molonari") else "m"
-    res = ProfileEstimator(panel, time_unit="D", position_unit=unit).fit("sensors")
+    res = ProfileEstimator(panel, time_unit="D", position_unit=unit).fit("sensors", check=False)
     assert res.params["theta2"] == pytest.approx(theta2, rel=0.002)
     assert res.params["theta1"] == pytest.approx(theta1, abs=0.05 * margin)
     half = stats.t.ppf(0.975, panel.shape[1] - 1) * res.bse / [theta2, 1]
     np.testing.assert_allclose(half, over_sensors, rtol=0.06)
     assert res.resid.pow(2).mean().mean() ** 0.5 == pytest.approx(rms, rel=0.04)
-    assert res.diagnostics().ok == (name != FARGO)  # That soil is layered.
     with warnings.catch_warnings():
         warnings.simplefilter("error", SPDERegWarning)
         default = res.model.fit()
+    assert default.diagnostics().ok == (name != FARGO)  # That soil is layered.
     assert default.params.equals(res.params) and np.isfinite(default.conf_int()).all().all()
     assert default.pvalues["theta1"] > 0.05
     assert "ProfileEstimator" in str(spdereg.LogLinearRV(panel).fit().summary())
@@ -77,8 +77,9 @@ def test_a_sensor_that_is_left_out_is_predicted_better_than_by_a_line(read, name
 
 
 def test_frozen_soil_is_withheld(read):
+    winter = read(FARGO).loc["2015-11":"2016-03", FARGO_SENSORS]
     with pytest.warns(SPDERegWarning, match="freezing"):
-        res = ProfileEstimator(read(FARGO).loc["2015-11":"2016-03", FARGO_SENSORS]).fit("time")
+        res = ProfileEstimator(winter.iloc[::3]).fit("time")
     assert res.params.isna().all()
 
 
@@ -105,19 +106,15 @@ def test_a_lake_and_yields_are_withheld(outside_data, name):
     assert "ProfileEstimator" not in str(spdereg.LogLinearRV(panel).fit().summary())
 
 
-def test_a_deep_sensor_that_warms_more_in_summer_is_no_height(outside_data):
-    soil = spdereg.read_panel(outside_data / "profiles/fargo_hourly_deep_soil_temperature.csv")
-    summer = soil.loc["2015-06":"2015-08", [0.3, 0.4, 0.5, 0.6, 0.8, 1.0]]
+def test_a_deep_sensor_that_warms_more_in_summer_is_no_height(read):
+    summer = read(FARGO).loc["2015-06":"2015-08", [0.3, 0.4, 0.5, 0.6, 0.8, 1.0]]
     res = spdereg.ProfileEstimator(summer, time_unit="D", position_unit="m").fit()
     assert res.params["theta1"] == pytest.approx(0.0009, abs=0.001)
 
 
-def test_two_probes_of_one_summer_can_be_compared(outside_data):
-    beds = [
-        spdereg.read_panel(outside_data / f"profiles/secondcreek_{probe}.csv").loc["2016-06"]
-        for probe in ("TPA", "TPB")
-    ]
-    a, b = (spdereg.ProfileEstimator(bed, time_unit="D").fit() for bed in beds)
+def test_two_probes_of_one_summer_can_be_compared(read):
+    beds = [read(f"secondcreek_{probe}.csv").loc["2016-06"] for probe in ("TPA", "TPB")]
+    a, b = (spdereg.ProfileEstimator(bed, time_unit="D").fit(check=False) for bed in beds)
     errors = a.natural.bse["kappa"], b.natural.bse["kappa"]
     assert spdereg.compare_kappa(a, b).bse == pytest.approx(np.hypot(*errors))
     with pytest.raises(spdereg.InputError, match="step of 600 s"):

@@ -21,25 +21,27 @@ def text(res):
 
 @pytest.mark.parametrize("unit", ["m", None])
 @pytest.mark.parametrize("surface", [0, 0.05, -1])
-def test_negative_heights_are_refused_and_negative_depths_are_not(waves, surface, unit):
-    panel = waves(rows=120)
-    heights = panel.set_axis(surface - panel.columns, axis=1)
+def test_negative_heights_are_refused(waves, surface, unit):
     with pytest.raises(InputError, match=r"look like heights.*Change their signs.*positions="):
-        fit(heights, position_unit=unit)
-    for depths in (heights.rename(columns=lambda z: -z), panel.rename(columns=lambda z: z - 0.3)):
-        flux = fit(depths, position_unit=unit).flux(4.18e6).params["flux"]
-        assert flux == pytest.approx(-0.05, abs=0.003)
+        fit(waves(rows=120).rename(columns=lambda z: surface - z), position_unit=unit)
+
+
+@pytest.mark.parametrize(("top", "unit"), [(-0.05, "m"), (1, None), (-0.3, "m"), (-0.3, None)])
+def test_depths_may_be_negative_or_start_anywhere(waves, top, unit):
+    res = fit(waves(rows=120).rename(columns=lambda z: top + z), position_unit=unit)
+    assert res.flux(4.18e6).params["flux"] == pytest.approx(-0.05, abs=0.003)
 
 
 @pytest.mark.parametrize("surface", [0.3, 312])
 def test_heights_above_a_datum_give_no_flow(waves, surface):
-    heights = waves(rows=120).rename(columns=lambda z: surface - z)
+    heights = waves(rows=120, depths=(0, 0.05, 0.1, 0.3)).rename(columns=lambda z: surface - z)
     with pytest.warns(SPDERegWarning, match=r"heights.*positions=.*NaN\): theta1, kappa"):
         res = fit(heights)
     for found in (res, spdereg.from_json(res.to_json())):
         np.testing.assert_allclose(found.params, [0.04, np.nan], rtol=0.01)
-        np.testing.assert_allclose(found.layers()["theta2"], 0.04, rtol=0.05)
-        assert found.flux(3e6).params.isna().all() and found.layers()["theta1"].isna().all()
+        layers = found.layers()
+        np.testing.assert_allclose(layers["theta2"], 0.04, rtol=0.05)
+        assert found.flux(3e6).params.isna().all() and layers["theta1"].isna().all()
 
 
 def test_unitless_positions_may_be_driven_from_either_end(waves):

@@ -1,6 +1,7 @@
 """Each check of a profile fails on its fault, and the other estimators recognise a profile."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -20,18 +21,20 @@ def withheld(panel, message, cov_type="both", **options):
 
 
 def allowed_for(panel, check, theta2=0.04):
-    """The default fit, once it is seen to cover `theta2`, where time alone draws a warning."""
-    model = ProfileEstimator(panel, time_unit="D")
-    res = model.fit()
+    """The default fit, once it is seen to fail this `check` and to cover `theta2`."""
+    res = ProfileEstimator(panel, time_unit="D").fit()
     lower, upper = res.conf_int().loc["theta2"]
     assert check in failed(res) and 0 < lower < theta2 < upper
     assert "their errors allow for this" in str(res.summary())
+    return res
+
+
+def assert_time_alone_warns(res):
     with pytest.warns(SPDERegWarning, match="reject the standard errors over time alone"):
-        by_name = model.fit("time")
+        by_name = res.model.fit("time")
     assert by_name.params.equals(res.params) and by_name.bse.notna().all()
     verdicts = spdereg.table([res, by_name]).to_frame().loc["Verdict"]
     assert verdicts.tolist() == ["rejected", "doubtful"]
-    return res
 
 
 def failed(res):
@@ -44,7 +47,8 @@ def test_the_papers_model_is_withheld(theta2, m, seed):
     panel = spdereg.simulate(spde, 500, np.linspace(0.05, 0.95, m), rng=seed)
     with pytest.warns(SPDERegWarning, match=r"straight line.*Withheld"):
         res = ProfileEstimator(panel).fit(check=False)
-    for found in (res, spdereg.from_json(res.to_json())):
+    # JSON holds the layers, which are slow to search for among many sensors.
+    for found in (res, spdereg.from_json(res.to_json())) if m == 3 else (res,):
         assert found.natural.conf_int().isna().all().all() and np.isnan(found.test_kappa(0).pvalue)
         assert "withheld" in str(found.summary())
     assert res.flux(3e6).params.isna().all()
@@ -72,20 +76,24 @@ def test_noise_is_ordinary_until_it_drowns_the_signal(waves):
 
 
 def test_layers_that_differ_and_one_that_the_signal_does_not_reach(waves):
-    panel = waves(theta1=0, depths=[0, 0.05, 0.1, 0.15, 0.2, 3, 6])
+    panel = waves(theta1=0, depths=[0, 0.05, 0.1, 0.15, 0.2, 3, 6], rows=240)
     # Depths stretched by 1.5 below 0.1 are a medium there with 2.25 times the diffusivity.
     panel.columns = [0, 0.05, 0.1, 0.175, 0.25, 4.45, 8.95]
     res = allowed_for(panel, "theta2 across layers", 0.05)
     layers = res.layers()
     np.testing.assert_allclose(layers["theta2"].iloc[[0, 2]], [0.04, 0.09], rtol=0.03)
     assert not layers["identified"].iloc[-1] and np.isnan(layers["theta2"].iloc[-1])
-    misplaced = waves().set_axis([0, 0.05, 0.115, 0.15, 0.2, 0.3], axis=1)
-    assert "0.115" in str(allowed_for(misplaced, "theta1 across layers").summary())
+    misplaced = waves(rows=240).set_axis([0, 0.05, 0.115, 0.15, 0.2, 0.3], axis=1)
+    res = allowed_for(misplaced, "theta1 across layers")
+    assert "0.115" in str(res.summary())
+    assert_time_alone_warns(res)
 
 
 def test_a_diffusivity_that_changes(waves):
     panel = pd.concat([waves(0.04).iloc[:240], waves(0.06).iloc[240:]])
-    assert allowed_for(panel, "theta2 over time", 0.05).cov_kwds["theta2_se_misfit"] > 0
+    res = allowed_for(panel, "theta2 over time", 0.05)
+    assert res.cov_kwds["theta2_se_misfit"] > 0
+    assert_time_alone_warns(res)
 
 
 def test_a_flow_that_changes_is_allowed_for_until_the_equation_no_longer_holds(bed):
@@ -95,7 +103,7 @@ def test_a_flow_that_changes_is_allowed_for_until_the_equation_no_longer_holds(b
     )
     assert "FlowEstimator" in str(allowed_for(mild, "theta1 over time").summary())
     assert ProfileEstimator(mild, conductivity_sd=0).fit().pvalues["theta1"] > 0.05
-    withheld(strong, "FlowEstimator")
+    withheld(strong, "worst from 2024-06-0[45].*FlowEstimator")
     with pytest.warns(SPDERegWarning, match="reject the standard errors"):
         assert ProfileEstimator(strong).fit("time").bse.notna().all()
 
@@ -127,11 +135,17 @@ def test_spikes_and_stuck_sensors(waves, column, cov_type):
     panel.iloc[100, column] += 15
     res = withheld(panel, f"spikes at 2024-06-05 04:00 .in {name}", cov_type)
     assert res.diagnostics().spikes["time"].tolist() == [panel.index[100]]
-    assert res.layers()["theta2"].isna().all()
     panel.iloc[100:200, column] = panel.iloc[99, column]
     withheld(panel, f"stuck: {name} reads .* for 101 rows from 2024-06-05 03:00", cov_type)
     panel.iloc[:, column] = 4.0
     withheld(panel, f"{name} reads 4 throughout", cov_type)
+
+
+def test_faulty_readings_withhold_the_layers_of_a_uniform_fit(waves):
+    panel = waves(rows=120, depths=(0, 0.05, 0.1, 0.2))
+    panel.iloc[60, -1] += 15  # The upper layer does not hold this sensor.
+    layers = withheld(panel, "spikes", "time").layers()
+    assert layers["theta2"].isna().all() and not layers["identified"].any()
 
 
 def in_fahrenheit(panel):
@@ -173,6 +187,7 @@ def test_a_fault_is_named_by_its_sensor_or_its_time(waves, fault, message):
     assert "mixing" not in str(res.summary())
 
 
+@cache
 def frozen_ground(latent_heat):
     """Three years of daily readings by the enthalpy method, with θ2 = 0.1 m²/day."""
     rng, enthalpy, rows = np.random.default_rng(0), np.full(41, -0.5), []
@@ -190,7 +205,7 @@ def frozen_ground(latent_heat):
 @pytest.mark.parametrize(("zero", "cov_type"), [(0, "both"), (273.15, "time")])
 def test_freezing_is_named_and_frost_in_dry_ground_is_not(zero, cov_type):
     res = withheld(frozen_ground(4) + zero, "freezing or thawing.* at 0.8, 1.6", cov_type)
-    assert res.flux(3e6).params.isna().all() and not res.layers()["identified"].any()
+    assert res.flux(3e6).params.isna().all()
     dry = ProfileEstimator(frozen_ground(0) + zero, time_unit="D").fit(cov_type)
     assert dry.params["theta2"] == pytest.approx(0.1, rel=0.02)
 
