@@ -17,7 +17,7 @@ from scipy import ndimage
 from spdereg.arguments import known_keywords
 from spdereg.arrays import Ints, PanelLike, PositionsLike
 from spdereg.inference.checks import Check, Findings, Kind, causes
-from spdereg.inference.fit import Objection
+from spdereg.inference.fit import Fit, Objection
 from spdereg.panel.rows import PanelOptions
 from spdereg.panel.steps import TimeUnitLike
 from spdereg.pickling import State
@@ -165,7 +165,17 @@ class FlowEstimator(RecordModel):
         if not fatal and (left_out := findings.calling_for("left out")):
             fit.objections.append(Objection("doubtful", causes(left_out)))
         act_on_checks(fit, fatal)
+        self._add_series(fit, found, float(natural.df[1]))
+        placement = f"{self.position_sd:.3g}{' m' if record.in_metres else ''}"
+        fit.facts += [("Offset sd:", f"{self.offset_sd:.3g}"), ("Position sd:", placement)]
+        list_errors(fit, ["theta1"], point, parts)
+        whole = found and not fatal and len(found.record.depths) == len(record.depths)
+        fitted = found.smoother.fitted[record.slots] if found and whole else None
+        return FlowResults(self, self._finish(fit), fitted)
 
+    def _add_series(self, fit: Fit, found: FlowFit | None, df: float) -> None:
+        """Give the fit its flow at every row, with `df` degrees of freedom, and its notes."""
+        record = self._readings()
         theta1, change_se = np.full((2, len(record.times)), np.nan)
         notes = list((found.record if found else record).notes)
         if found and math.isfinite(fit.value("theta1")):
@@ -175,21 +185,15 @@ class FlowEstimator(RecordModel):
             notes += [_FEW_SENSORS] if len(found.record.depths) < SELF_CHECKING else []
         flow = {
             "theta1": theta1,
-            "theta1_se": np.hypot(natural.bse["theta1"], change_se),
+            "theta1_se": np.hypot(fit.natural.bse["theta1"], change_se),
             "change_se": change_se,
-            "df": float(natural.df[1]),
+            "df": df,
             "times": record.times,
             "axis": asdict(record.axis),
             "unit": record.units["theta1"],
         }
         fit.profile = {"flow": flow}
         fit.notes = [*flow_notes(fit, record, theta1, change_se), *notes]
-        placement = f"{self.position_sd:.3g}{' m' if record.in_metres else ''}"
-        fit.facts += [("Offset sd:", f"{self.offset_sd:.3g}"), ("Position sd:", placement)]
-        list_errors(fit, ["theta1"], point, parts)
-        whole = found and not fatal and len(found.record.depths) == len(record.depths)
-        fitted = found.smoother.fitted[record.slots] if found and whole else None
-        return FlowResults(self, self._finish(fit), fitted)
 
     def _constant(self, record: Record) -> Calibration:
         """The fit of a constant flow."""

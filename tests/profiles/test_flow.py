@@ -121,9 +121,14 @@ def test_what_cannot_be_known_is_withheld(storm, spoil, words):
     assert res.flow().isna().all(axis=None)
 
 
+@pytest.fixture(scope="module")
+def steady():
+    return bed(0.05)[[0, 0.1, 0.2]]
+
+
 @pytest.mark.parametrize(("drift", "gain"), [(0.3, 1), (0, 1.03)])
-def test_among_three_sensors_a_miscalibration_is_no_change(drift, gain):
-    panel = bed(np.full(ROWS, 0.05))[[0, 0.1, 0.2]]
+def test_among_three_sensors_a_miscalibration_is_no_change(steady, drift, gain):
+    panel = steady.copy()
     panel[0] = gain * panel[0] + np.linspace(0, drift, ROWS)
     assert (changes(fit(panel, fixed={"theta2": THETA2})) > 1.96).mean() <= 0.1
 

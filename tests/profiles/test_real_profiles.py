@@ -51,18 +51,18 @@ def read(outside_data):
 def test_real_profiles(read, name):
     rows, columns, theta2, theta1, margin, *over_sensors, rms = RECORDS[name]
     panel, unit = read(name).loc[rows, columns], "cm" if name.startswith("molonari") else "m"
-    res = ProfileEstimator(panel, time_unit="D", position_unit=unit).fit("sensors", check=False)
-    assert res.params["theta2"] == pytest.approx(theta2, rel=0.002)
-    assert res.params["theta1"] == pytest.approx(theta1, abs=0.05 * margin)
-    half = stats.t.ppf(0.975, panel.shape[1] - 1) * res.bse / [theta2, 1]
-    np.testing.assert_allclose(half, over_sensors, rtol=0.06)
-    assert res.resid.pow(2).mean().mean() ** 0.5 == pytest.approx(rms, rel=0.04)
     with warnings.catch_warnings():
         warnings.simplefilter("error", SPDERegWarning)
-        default = res.model.fit()
-    assert default.diagnostics().ok == (name != FARGO)  # That soil is layered.
-    assert default.params.equals(res.params) and np.isfinite(default.conf_int()).all().all()
-    assert default.pvalues["theta1"] > 0.05
+        res = ProfileEstimator(panel, time_unit="D", position_unit=unit).fit()
+    assert res.params["theta2"] == pytest.approx(theta2, rel=0.002)
+    assert res.params["theta1"] == pytest.approx(theta1, abs=0.05 * margin)
+    errors = np.array([res.cov_kwds[f"{each}_se_sensors"] for each in res.params.index])
+    half = stats.t.ppf(0.975, panel.shape[1] - 1) * errors / [theta2, 1]
+    np.testing.assert_allclose(half, over_sensors, rtol=0.06)
+    assert res.resid.pow(2).mean().mean() ** 0.5 == pytest.approx(rms, rel=0.04)
+    assert res.diagnostics().ok == (name != FARGO)  # That soil is layered.
+    assert np.isfinite(res.conf_int()).all().all()
+    assert res.pvalues["theta1"] > 0.05
     assert "ProfileEstimator" in str(spdereg.LogLinearRV(panel).fit().summary())
 
 

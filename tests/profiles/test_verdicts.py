@@ -129,9 +129,10 @@ def test_a_daily_wave_that_disagrees(waves):
     allowed_for((panel - daily[0] + 0.1 * daily[1]).dropna(), "theta2 by amplitude and phase")
 
 
-@pytest.mark.parametrize(("column", "cov_type"), [(0, "both"), (3, "time")])
+@pytest.mark.parametrize(("column", "cov_type"), [(0, "both"), (2, "time")])
 def test_spikes_and_stuck_sensors(waves, column, cov_type):
-    panel, name = waves(rows=264), f"{waves().columns[column]:g}"
+    panel = waves(rows=264, depths=(0, 0.05, 0.15, 0.3))
+    name = f"{panel.columns[column]:g}"
     panel.iloc[100, column] += 15
     res = withheld(panel, f"spikes at 2024-06-05 04:00 .in {name}", cov_type)
     assert res.diagnostics().spikes["time"].tolist() == [panel.index[100]]
