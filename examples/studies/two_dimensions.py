@@ -1,6 +1,6 @@
 """Every parameter in two dimensions, and the spatial covariance outside the paper's model.
 
-A withheld interval counts as one that does not cover. Noisy fields get a third of the replications.
+A withheld interval counts as one that does not cover. Cameras get an eighth of the replications.
 """
 
 import argparse
@@ -14,15 +14,28 @@ from joblib import Parallel, delayed
 import spdereg
 from spdereg import SPDE
 
-GRID = list(product(np.arange(2, 19) / 20, repeat=2))
+AXIS = np.arange(2, 19) / 20
+GRID = list(product(AXIS, AXIS))
 COARSE = list(product(np.arange(1, 10) / 10, repeat=2))
 FIELDS = [
     SPDE(theta1=(1, -2), theta2=1, roughness=0.6),
     SPDE(theta1=(0.2, 0.2), theta2=0.4, roughness=0.3),
     SPDE(theta1=(0, 3), theta2=2, roughness=0.8),
 ]
-# θ1, and the share by which white noise raises the median column's realized volatility
-NOISY = list(product([(1, -2), (0, 0)], [0.03, 0.1]))
+SPOT = 2 * np.exp(-np.sum((np.array(GRID) - [0.4, 0.55]) ** 2, axis=1) / (2 * 0.2**2))
+SHOT = np.exp(-(np.array(GRID) - 0.5) @ FIELDS[0].kappa)  # in proportion to the field's variance
+MOMENTS = 16  # in a step, of which an exposure averages the first few
+# The arguments of `camera`. Noise is a share of the median column's realized volatility.
+CAMERAS = {
+    "10% even noise": (0.1, 0, 0),
+    "10% shot noise": (0.1 * SHOT, 0, 0),
+    "a spot of noise, 60% at its peak": (0.3 * SPOT, 0, 0),
+    "exposure 1/8": (0, 1 / 8, 0),
+    "exposure 1/4": (0, 1 / 4, 0),
+    "exposure 1/4 and 25% shot noise": (0.25 * SHOT, 1 / 4, 0),
+    "cells of half the spacing": (0, 0, 0.5),
+    "cells of the whole spacing": (0, 0, 1),
+}
 SPATIAL = [
     (SPDE(theta1=1, roughness=0.3), np.arange(2, 39) / 40),
     (SPDE(theta1=(1, -2), roughness=0.5), COARSE),
@@ -47,12 +60,24 @@ def measures(model, spde, cov_type="auto"):
     return pd.DataFrame(columns | {"covers": true.between(lower, upper)})
 
 
-def double_increments(seed, spde, noise=0.0):
-    rng = np.random.default_rng([25, seed])
-    field = spdereg.simulate(spde, 2000, GRID, rng=rng, threads=1)
-    if noise:
-        field += rng.normal(0, np.sqrt(noise / 2 * field.diff().var().median()), field.shape)
+def double_increments(seed, spde):
+    field = spdereg.simulate(spde, 2000, GRID, rng=np.random.default_rng([25, seed]), threads=1)
     return measures(spdereg.DoubleIncrementEstimator(field), spde)
+
+
+def camera(seed, noise, exposure, cell):
+    """A finer simulation, averaged over the exposure and over 2 × 2 points of each cell."""
+    rng, spde = np.random.default_rng([27, seed]), FIELDS[0]
+    moments = MOMENTS if exposure else 1
+    axis = np.unique(AXIS[:, None] + np.array([-1, 1]) * cell / 80)
+    positions = list(product(axis, axis))
+    fine = spdereg.simulate(spde, 2000 * moments, positions, rng=rng, threads=1).to_numpy()[1:]
+    points = len(axis) // len(AXIS)
+    fine = fine.reshape(2000, moments, len(AXIS), points, len(AXIS), points)
+    field = fine[:, : max(round(exposure * moments), 1)].mean(axis=(1, 3, 5)).reshape(2000, -1)
+    scale = np.sqrt(noise / 2 * np.median(np.diff(field, axis=0).var(axis=0)))
+    field += scale * rng.standard_normal(field.shape)
+    return measures(spdereg.DoubleIncrementEstimator(field, positions=GRID, dt=1 / 2000), spde)
 
 
 def spatial(seed, spde, positions):
@@ -82,10 +107,8 @@ if __name__ == "__main__":
     count, jobs = options.replications, options.jobs
     for spde in FIELDS:
         report(f"roughness {spde.roughness}", double_increments, [spde], count, jobs)
-    for theta1, noise in NOISY:
-        arguments = SPDE(theta1=theta1, roughness=0.6), noise
-        title = f"θ1 = {theta1}, {noise:.0%} noise"
-        report(title, double_increments, arguments, max(count // 3, 1), jobs)
+    for title, arguments in CAMERAS.items():
+        report(title, camera, arguments, max(count // 8, 1), jobs)
     for spde, positions in SPATIAL:
         title = f"spatial, d = {spde.ndim}, roughness {spde.roughness}"
         report(title, spatial, [spde, positions], count, jobs)

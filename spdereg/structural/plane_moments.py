@@ -7,8 +7,11 @@ axis. Single differences would feel the boundaries from far away. A point has th
 - log(θ2τ), with lengths in units of the spacing;
 - the roughness β;
 - the damping (|θ1|²/(4θ2) − θ0)τ, which is free, so that θ0 need not be known;
-- the share of white measurement noise in the finest mean square, before the scaling;
+- the share of white measurement noise in the finest mean square, its two tilts and three bends;
 - the two components of κ less the κ of the scaling, in units of the grid's half-width.
+
+Averaging over a short exposure or a small cell takes nearly the same amount from all mean squares.
+It is thus noise with a negative variance, and the share has either sign.
 """
 
 import math
@@ -30,8 +33,9 @@ ROWS_PER_LAG = 40
 LAGS = np.array([1, 2, 4, 8, 16])  # in units of τ
 FEWEST_LAGS = 3
 ROUGHNESS, NOISE = 2, 4  # their places in a point
-_START = np.array([0, -1, 0.5, 0, 0.05, 0, 0])
-_BOUNDS = np.array([[-np.inf, -12, 0.02, -0.5, 0, -9, -9], [np.inf, 8, 0.99, 5, 1.1, 9, 9]])
+_START = np.array([0, -1, 0.5, *np.zeros(9)])
+_BOUNDS = np.array([(-np.inf, np.inf), (-12, 8), (0.02, 0.99), (-0.5, 5), *[(-9, 9)] * 8]).T
+_BLUR = 0.3  # in lags τ: about that of a full exposure, or of a cell as wide as the spacing
 _NO_BOUNDARY = np.full((1, 2), np.inf)
 
 
@@ -107,25 +111,42 @@ class Field:
         return np.asarray(np.linalg.lstsq(design, np.log(means), rcond=None)[0][1:])
 
 
-def _basis(places: Floats) -> Floats:
-    """The weights of the `places` in a mean, in its two tilts and in its three bends."""
-    u, v = places.T
-    weights = np.linalg.pinv(np.column_stack([u**0, u, v, u * u, u * v, v * v])).T
-    weights[:, 0] = 1 / len(places)
-    return weights
+def _quadratics(places: Floats, steps: Floats) -> Floats:
+    """The terms of a quadratic variance of noise, as the differences at `places` see them."""
+    (u, v), spreads = places.T, steps**2 / 3
+    return np.column_stack([u**0, u, v, u * u + spreads[0], u * v, v * v + spreads[1]])
+
+
+def _basis(field: Field, steps: Ints, widest: Ints) -> Floats:
+    """The weights of the differences over `steps` in a mean, in its two tilts and three bends.
+
+    The mean and the tilts give each position nearly the weight that it has in the `widest`
+    differences. So noise reaches all widths alike, whatever its pattern over the grid.
+    """
+    each = []
+    for axis, step, wide in zip(field.axes, steps, widest, strict=True):
+        unit = np.eye(len(axis)) / 6  # Each difference squares the noise with the weights 1, 4, 1.
+        own, wanted = (
+            unit[:, 2 * h :] + 4 * unit[:, h:-h] + unit[:, : -2 * h] for h in (step, wide)
+        )
+        powers = np.vander(np.linspace(-1, 1, len(axis)), 3, increasing=True)
+        line, bend = np.linalg.pinv(powers[wide:-wide, :2]), np.linalg.pinv(powers[step:-step])[2]
+        each.append(np.column_stack([np.linalg.lstsq(own, wanted @ line.T, rcond=None)[0], bend]))
+    return np.asarray(np.kron(*each)[:, [0, 3, 1, 6, 4, 2]], float)  # as in `_quadratics`
 
 
 def _relative(sums: Floats) -> Floats:
     """The logarithm of each mean, and then the tilts and bends as shares of that mean."""
-    return np.concatenate([np.log(sums[..., :1]), sums[..., 1:] / sums[..., :1]], axis=-1)
+    means = np.maximum(sums[..., :1], 1e-6 * sums[..., 0].max())  # The noise may be negative.
+    return np.concatenate([np.log(means), sums[..., 1:] / means], axis=-1)
 
 
 class Moments:
     """The fit to a `field`, with differences over multiples of `strides` and lags of `tau` rows.
 
-    The moments have the shape (width, width, lag, term), for the six terms of `_basis`. Noise adds
-    the same to all means, and is not tilted by κ. Least squares weighs the means and the tilts by
-    their precision, and leaves the bends to the checks. A `previous` fit serves as a start.
+    The moments have the shape (width, width, lag, term). The terms are a mean over the grid, its
+    two tilts and its three bends, and noise adds the same to them at all lags. Least squares weighs
+    them by their precision. A `previous` fit serves as a start.
     """
 
     def __init__(
@@ -143,14 +164,13 @@ class Moments:
         self.halves = np.array([np.ptp(axis) / 2 for axis in field.axes])
         self.scaling = previous.kappa if previous else field.differenced(strides).slope(tau)
         self.field = field.scaled(self.scaling)
-        self._grids, sums, scores = [], [], []
+        self._grids, noises, sums, scores = [], [], [], []
         for steps in strides * np.array(list(product(WIDTHS, repeat=2))):
             x = self.field.differenced(steps)
-            offsets = x.offsets().reshape(-1, 2)
-            basis = _basis(offsets / self.halves)
-            gain = np.prod(4 + 2 * np.cosh(self.scaling * steps * field.spacings)) / 36
-            noise = gain * np.exp(offsets @ self.scaling) @ basis
-            self._grids.append((x.offsets() / self.halves, basis, noise))
+            places = x.offsets().reshape(-1, 2) / self.halves
+            basis = _basis(field, steps, WIDTHS[-1] * strides)
+            self._grids.append((places, basis))
+            noises.append(_quadratics(places, steps * field.spacings / self.halves).T @ basis)
             for lag in self.lags * tau:
                 rows = x.increments(lag).reshape(-1, len(basis)) ** 2 @ basis
                 sums.append(rows.mean(axis=0))
@@ -159,44 +179,61 @@ class Moments:
                 scores.append(x.by_row(rows, lag))
         self.shape = len(WIDTHS), len(WIDTHS), len(self.lags), -1
         self.observed, self.scores = _relative(np.array(sums)).ravel(), np.hstack(scores)
-        self._noise_unit = sums[0][0] / self._grids[0][2][0]
+        self._noises = sums[0][0] * np.linalg.inv(noises[0]) @ noises
         # Rough precisions serve. The rows depend on each other more at longer lags.
         weights = (np.sum(self.scores**2, axis=0) + 1e-12).reshape(self.shape) ** -0.5
-        self.weights = (weights * self.lags[:, None] ** -0.25 * (np.arange(6) < 3)).ravel()
+        self.weights = (weights * self.lags[:, None] ** -0.25).ravel()
         self.free, self.point = np.ones(len(_START), bool), _START.copy()
         if previous and previous.tau == tau and np.array_equal(previous.strides, strides):
-            self.point[: NOISE + 1] = previous.point[: NOISE + 1]
+            self.point[:-2] = previous.point[:-2]
         else:
             self.point[0] = self.observed[0] - 2
         if roughness:
             self.free[ROUGHNESS], self.point[ROUGHNESS] = False, roughness
         self.search()
 
-    def expected(self, box: Floats | None = None) -> Floats:
-        """What the `point` implies for the `observed` moments, between the boundaries `box`."""
-        level, log_area, roughness, damping, share, *tilts = self.point
+    def _signals(self, lags: Floats, box: Floats | None = None) -> Floats:
+        """The `point`'s terms without noise at any `lags`, between the boundaries `box`."""
+        level, log_area, roughness, damping = self.point[:NOISE]
         length = self.unit * math.exp(log_area / 2)
         stencils: list[list[tuple[float, Floats]]] = [[], []]
         for i, width in product(range(2), WIDTHS):
             axis, step = self.field.axes[i], width * self.strides[i]
             depths = _NO_BOUNDARY if box is None else np.abs(axis[step:-step, None] - box[i])
             stencils[i].append(((axis[step] - axis[0]) / length, depths / length))
-        shares = second_difference_moments(stencils, self.lags, damping, roughness)
+        shares = second_difference_moments(stencils, lags, damping, roughness)
         level += log_level_constant(roughness, 2)
-        sums = [
-            (signal * np.exp(level - places @ tilts)).reshape(len(self.lags), -1) @ basis
-            + share * self._noise_unit * noise
-            for signal, (places, basis, noise) in zip(shares, self._grids, strict=True)
+        terms = [
+            (share.reshape(len(lags), -1) * np.exp(level - places @ self.point[-2:])) @ basis
+            for share, (places, basis) in zip(shares, self._grids, strict=True)
         ]
-        return _relative(np.array(sums)).ravel()
+        return np.array(terms)
+
+    def _with_noise(self, signals: Floats) -> Floats:
+        return _relative(signals + (self.point[NOISE:-2] @ self._noises)[:, None]).ravel()
+
+    def expected(self, box: Floats | None = None) -> Floats:
+        """What the `point` implies for the `observed` moments, between the boundaries `box`."""
+        return self._with_noise(self._signals(self.lags, box))
+
+    def averaging_effects(self) -> Floats:
+        """How an exposure and a cell change the moments, to first order: a column for each.
+
+        An exposure spreads each lag, and a cell lengthens it as diffusion would. Both lose what
+        happens within a short time.
+        """
+        earlier, now, later = (self._signals(self.lags + x) for x in (-_BLUR, 0, _BLUR))
+        lost = self._signals(np.array([_BLUR]))
+        changes = (earlier + later) / 2 - now - lost, later - now - lost
+        effects = [self._with_noise(now + 0.01 * x) - self._with_noise(now) for x in changes]
+        return np.column_stack(effects) / 0.01
 
     def search(self) -> None:
         """Move the `point` to the best fit, and find how the moments' errors reach it."""
-        weights = np.maximum(self.weights, 1e-6)  # so that the bends have derivatives too
 
         def misses(values: Floats) -> Floats:
             self.point[self.free] = values
-            return np.asarray(weights * (self.expected() - self.observed))
+            return np.asarray(self.weights * (self.expected() - self.observed))
 
         start, bounds = self.point[self.free], _BOUNDS[:, self.free]
         found = optimize.least_squares(
@@ -204,10 +241,14 @@ class Moments:
         )
         self.point[self.free], self.converged = found.x, found.status > 0
         self.on_bound = bool((np.abs(self.point - _BOUNDS)[:, :NOISE] < 1e-3).any())
-        weighted = np.asarray(found.jac)
-        self.residuals, self.jacobian = -found.fun / weights, weighted / weights[:, None]
+        self.residuals = -found.fun / self.weights
+        self.jacobian = np.asarray(found.jac) / self.weights[:, None]
         self.influence = np.zeros((len(self.point), len(self.observed)))
-        self.influence[self.free] = np.linalg.pinv(weighted) * weights
+        self.influence[self.free] = self.influence_of(self.jacobian)
+
+    def influence_of(self, jacobian: Floats) -> Floats:
+        """How the moments' errors reach parameters that have this `jacobian`."""
+        return np.asarray(np.linalg.pinv(self.weights[:, None] * jacobian) * self.weights)
 
     def boundary_effect(self, box: Floats) -> Floats:
         """What the boundaries `box` add to the moments."""

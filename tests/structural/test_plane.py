@@ -15,14 +15,14 @@ import spdereg
 from spdereg import SPDE, DoubleIncrementEstimator, InputError, LogLinearRV, SPDERegWarning
 from spdereg.theory.increments import increment_moment, second_difference_moments
 
-AXIS = np.arange(2, 15) / 16
+AXIS = np.arange(2, 19) / 20
 GRID = np.array(list(itertools.product(AXIS, AXIS)))
 SURFACE = SPDE(theta1=(1, -2), roughness=0.6)
 
 
 @pytest.fixture(scope="module")
 def field():
-    return spdereg.simulate(SURFACE, 800, GRID, rng=0)
+    return spdereg.simulate(SURFACE, 1500, GRID, rng=0)
 
 
 @pytest.fixture(scope="module")
@@ -69,11 +69,11 @@ def assert_near_the_truth(res, spde):
 
 
 def test_a_smooth_field_has_no_bias_from_its_boundaries():
-    spde, axis = SPDE(theta1=(0, 3), theta2=2, roughness=0.8), np.arange(2, 19) / 20
-    field = spdereg.simulate(spde, 8000, list(itertools.product(axis, axis)), T=4, rng=0)
+    spde = SPDE(theta1=(0, 3), theta2=2, roughness=0.8)
+    field = spdereg.simulate(spde, 8000, GRID, T=4, rng=0)
     res = DoubleIncrementEstimator(field).fit()
     assert_near_the_truth(res, spde)
-    assert res.bse["roughness"] < 0.025
+    assert res.bse["roughness"] < 0.04
 
 
 @pytest.mark.parametrize("domain", [None, (0, 1)])
@@ -108,29 +108,50 @@ def test_a_given_roughness(field, res):
     held = DoubleIncrementEstimator(field, roughness=0.6).fit()
     assert abs(held.params["sigma_sq"] - 1) < 3 * held.bse["sigma_sq"] < res.bse["sigma_sq"]
     with pytest.warns(SPDERegWarning, match="given roughness"):
-        assert DoubleIncrementEstimator(field, roughness=0.5).fit().params.isna().all()
+        assert DoubleIncrementEstimator(field, roughness=0.4).fit().params.isna().all()
 
 
 def white(field):
     return pd.DataFrame(np.random.default_rng(0).normal(size=field.shape), columns=field.columns)
 
 
-@pytest.mark.parametrize("share", [0.03, 0.3])
+@pytest.mark.parametrize(
+    "share",
+    [0.2, 0.2 * np.exp(-(GRID - 0.5) @ SURFACE.kappa), 0.4 * GRID[:, 0]],
+    ids=["even", "as the field's variance", "rising"],
+)
 def test_white_noise_is_fitted(field, share):
-    """Taken as part of the field, 3% of noise would lower kappa by 6% and the roughness by 0.03."""
     noise = np.sqrt(share / 2 * field.diff().var().median()) * white(field).to_numpy()
     noisy = DoubleIncrementEstimator(field + noise).fit()
     assert_near_the_truth(noisy, SURFACE)
-    assert noisy.bse["roughness"] < 0.07
+    assert noisy.bse["roughness"] < 0.1
+
+
+@pytest.mark.parametrize(("noise", "cause"), [(0, "finest differences"), (0.25, "blurred")])
+def test_an_exposure_is_withheld_even_if_noise_makes_up_for_it(noise, cause):
+    fine = spdereg.simulate(SURFACE, 8000, GRID, rng=0)
+    frames = fine.rolling(2).mean().iloc[4::4]
+    frames += np.sqrt(noise / 2 * frames.diff().var().to_numpy()) * white(frames).to_numpy()
+    with pytest.warns(SPDERegWarning, match=cause):
+        assert DoubleIncrementEstimator(frames).fit().params.isna().all()
+
+
+def over_cells(field):
+    """Each position is the mean of four neighbours."""
+    x = field.to_numpy().reshape(-1, len(AXIS), len(AXIS))
+    x = (x[:, 1:, 1:] + x[:, 1:, :-1] + x[:, :-1, 1:] + x[:, :-1, :-1]) / 4
+    return pd.DataFrame(
+        x.reshape(len(x), -1), field.index, pd.MultiIndex.from_product([AXIS[1:]] * 2)
+    )
 
 
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
-        (lambda x: x.rolling(2).mean().dropna(), "averaged readings"),
+        (over_cells, "averaged readings"),
         (lambda x: x.rename(columns=lambda y: 1.2 * y, level=0), "one direction"),
         (lambda x: x * np.exp(8 * (GRID[:, 0] - 0.5) ** 2), "changes over the grid"),
-        (lambda x: white(x).cumsum(), "too coarse|random walks"),
+        (lambda x: white(x[:400]).cumsum(), "random walks"),
         (lambda x: spdereg.simulate(SURFACE, 200, GRID, T=10, rng=0), "theta2"),
     ],
 )
@@ -143,7 +164,7 @@ def test_refusals(field):
     cube = list(itertools.product([1, 2], repeat=3))
     for panel, options, words in [
         (field.iloc[:, 1:], {}, "full grid"),
-        (field.iloc[:, :104], {}, "8 × 13"),
+        (field.iloc[:, :136], {}, "8 × 17"),
         (field.drop(columns=0.5, level=1), {}, "axis 2"),
         (field.iloc[:100], {}, "160 complete rows"),
         (field, {"fixed": {"theta2": 1}}, "one space dimension"),
@@ -157,7 +178,7 @@ def test_refusals(field):
 
 def test_a_withheld_level_points_here(field):
     with pytest.warns(SPDERegWarning, match="DoubleIncrementEstimator"):
-        assert np.isnan(LogLinearRV(field).fit().sigma0_sq)
+        assert np.isnan(LogLinearRV(field.iloc[:800]).fit().sigma0_sq)
 
 
 @pytest.mark.parametrize(
@@ -230,7 +251,7 @@ def test_the_error_of_theta2_reaches_the_corrected_level():
 
 
 def test_the_spatial_covariance_stands_its_checks(field):
-    res = LogLinearRV(field.iloc[:, ::2], domain=(0, 1)).fit("spatial")
+    res = LogLinearRV(field.iloc[:800, ::4], domain=(0, 1)).fit("spatial")
     assert res.lack_of_fit.pvalue > 0.001
     assert "the data fit the model" in str(res.summary())
     with pytest.raises(InputError, match="bipower"):

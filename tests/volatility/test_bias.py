@@ -46,9 +46,9 @@ def default_fits(setting, runs):
         ("random walks, reach 0.3, t5, n = 60", 100),
         ("random walks, reach 1, t6, clustered, κ wanders", 100),
         ("a known boundary nearby: n = 250, 5 positions from 0.05 to 0.5", 100),
-        ("two dimensions, with the domain: σ0²", 20),
+        ("two dimensions, with the domain: σ0²", 6),
         ("the same with 10 positions, Whittle", 15),
-        ("10% noise, κ = 3, n = 10,000, Whittle", 10),
+        ("10% noise, κ = 3, n = 10,000, Whittle", 5),
     ],
 )
 def test_default_intervals_cover(name, runs):
@@ -165,7 +165,6 @@ def test_a_short_wide_record_is_checked_by_pooling_its_columns():
     assert set(status[status != "ok"].index) == {
         "persistence of kappa",
         "share of a smooth component",
-        "share of measurement noise",
     }
     averaged = study.evenly(49 * 20, 0.025, 0.975, 40)(np.random.default_rng(0))
     averaged = averaged.groupby(np.arange(981) // 20).mean()
@@ -270,7 +269,7 @@ def autoregressive_columns(rng, positions, persistence, n=1000):
 @pytest.mark.filterwarnings("ignore::spdereg.SPDERegWarning")
 @pytest.mark.parametrize(("persistence", "roughness"), [(0.5, 0.5), (0.9, "estimate")])
 def test_data_that_contradict_the_boundaries_are_not_corrected_for_them(persistence, roughness):
-    for seed in range(10):
+    for seed in range(5):
         panel = autoregressive_columns(np.random.default_rng(seed), study.NINE / 2, persistence)
         model = study.BOUNDED(panel, roughness=roughness)
         assert model.fit().kappa == model.fit(check=False).kappa

@@ -63,9 +63,9 @@ def test_the_m_estimator_in_two_dimensions(field):
     assert_allclose(TrabsMEstimator(steep).fit().kappa, [49, -50], atol=1)
 
 
-@pytest.mark.parametrize("cov_type", ["known", "HAC"])
-def test_errors_with_an_estimated_roughness(covers, cov_type):
-    z = []
+def test_errors_with_an_estimated_roughness(covers):
+    scores = {"known": [], "HAC": []}
+    truth = pd.Series({"kappa_1": 1, "kappa_2": -2, "sigma0_sq": 1, "roughness": 0.4})
     for seed in range(150):
         panel = spdereg.simulate(SURFACE, 1000, GRID, T=0.005, rng=seed)
         stats = spdereg.realized(panel)
@@ -74,10 +74,11 @@ def test_errors_with_an_estimated_roughness(covers, cov_type):
             spdereg.KnownVolCurvature(stats, 1),
             spdereg.KnownCurvatureVol(stats, (1, -2)),
         ]
-        found = [model.fit(cov_type, check=False).natural for model in models]
-        truth = pd.Series({"kappa_1": 1, "kappa_2": -2, "sigma0_sq": 1, "roughness": 0.4})
-        z.append(np.concatenate([(f.params - truth[f.params.index]) / f.bse for f in found]))
-    covers(z, centred=False)
+        for cov_type, z in scores.items():
+            found = [model.fit(cov_type, check=False).natural for model in models]
+            z.append(np.concatenate([(f.params - truth[f.params.index]) / f.bse for f in found]))
+    for z in scores.values():
+        covers(z, centred=False)
 
 
 def test_the_correction_at_another_roughness():
