@@ -1,6 +1,7 @@
 """Every parameter in two dimensions, and the spatial covariance outside the paper's model.
 
-A withheld interval counts as one that does not cover. Cameras get an eighth of the replications.
+A withheld interval counts as one that does not cover. Unchecked fits get a third of the
+replications, and cameras an eighth.
 """
 
 import argparse
@@ -51,18 +52,18 @@ def truth(spde):
     return pd.Series(values | {"roughness": spde.roughness})
 
 
-def measures(model, spde, cov_type="auto"):
+def measures(model, spde, cov_type="auto", check=True):
     """A row for each parameter."""
     with warnings.catch_warnings(action="ignore", category=spdereg.SPDERegWarning):
-        found = model.fit(cov_type).natural
+        found = model.fit(cov_type, check=check).natural
     true, (lower, upper) = truth(spde)[found.names], found.conf_int().to_numpy().T
     columns = {"truth": true, "estimate": found.params, "std err": found.bse}
     return pd.DataFrame(columns | {"covers": true.between(lower, upper)})
 
 
-def double_increments(seed, spde):
+def double_increments(seed, spde, check):
     field = spdereg.simulate(spde, 2000, GRID, rng=np.random.default_rng([25, seed]), threads=1)
-    return measures(spdereg.DoubleIncrementEstimator(field), spde)
+    return measures(spdereg.DoubleIncrementEstimator(field), spde, check=check)
 
 
 def camera(seed, noise, exposure, cell):
@@ -106,7 +107,8 @@ if __name__ == "__main__":
     options = parser.parse_args()
     count, jobs = options.replications, options.jobs
     for spde in FIELDS:
-        report(f"roughness {spde.roughness}", double_increments, [spde], count, jobs)
+        report(f"roughness {spde.roughness}", double_increments, [spde, True], count, jobs)
+        report("the same, unchecked", double_increments, [spde, False], max(count // 3, 1), jobs)
     for title, arguments in CAMERAS.items():
         report(title, camera, arguments, max(count // 8, 1), jobs)
     for spde, positions in SPATIAL:

@@ -314,7 +314,8 @@ class DoubleIncrementEstimator(StructuralModel):
     In two dimensions, on a full grid of at least 9 × 9 positions, D is the increment of second
     differences along both axes. The parameters are ``theta2``, ``theta1_1``, ``theta1_2``,
     ``sigma_sq`` and ``roughness``, and ``natural`` adds κ and σ0². Neither the boundaries nor θ0
-    need be known, and the fit allows for white measurement noise.
+    need be known. White measurement noise is fitted where it shows, and the standard errors
+    allow for it in any case. For exact readings, ``fit(check=False)`` has narrower ones.
 
     Parameters
     ----------

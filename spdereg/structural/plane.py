@@ -1,6 +1,5 @@
-"""`DoubleIncrementEstimator` in two dimensions: its grid, its lags, its fit and its checks."""
+"""`DoubleIncrementEstimator` in two dimensions: its grid, its lags and its fit."""
 
-import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -10,18 +9,20 @@ from spdereg.arguments import between
 from spdereg.arrays import Floats
 from spdereg.errors import InputError
 from spdereg.increments.realized import Sample, Volatilities
-from spdereg.inference.checks import LEVEL, Check, Findings, Kind, causes
+from spdereg.inference.checks import causes
 from spdereg.inference.estimates import CovKeywords, Estimates, row_norms, select, square_root
 from spdereg.inference.fit import Fit, object_to_covariance, withhold
 from spdereg.inference.long_run import COSINES
+from spdereg.structural.plane_checks import examine_plane, shows_noise
 from spdereg.structural.plane_moments import (
     FEWEST_LAGS,
     FEWEST_POINTS,
     LAGS,
     NOISE,
+    NOISES,
     ROUGHNESS,
     ROWS_PER_LAG,
-    WIDTHS,
+    USABLE_R,
     Field,
     Moments,
 )
@@ -31,29 +32,14 @@ from spdereg.structural.structural_model import (
     needs_plain_rows,
     over_time,
 )
-from spdereg.theory.estimators import hotelling
 from spdereg.volatility.evidence import TOLERATED
-from spdereg.volatility.model_checks import LEAD_LAG, LEAD_LAG_LEVEL, examine
 
 _NAME = "`DoubleIncrementEstimator`"
 _KAPPAS, _THETA1S = ["kappa_1", "kappa_2"], ["theta1_1", "theta1_2"]
 _REPORTED = ["theta2", *_THETA1S, "sigma_sq", "roughness"]
 _BEST_R = 1.2, 5.0  # Between these, a wider spacing or a longer lag costs more than it gains.
-_USABLE_R = 0.5, 7.0
 _WIDEST_LOG_THETA2 = 0.2
 _MOST_COSINES = 40
-
-MEAN_SQUARES = Kind("mean_squares", "mean squares of double increments")
-ISOTROPY = Kind("isotropy", "isotropy", rank=4)
-EVENNESS = Kind("evenness", "evenness over the grid", rank=6)
-SHARPNESS = Kind("sharpness", "finest differences, no smaller than the model's")
-AVERAGING = Kind("blur", "blur by an exposure or a cell")
-GIVEN = Kind("given_roughness", "the given roughness, left free", rank=3)
-_BIAS_LEVEL = 0.01  # A wrong roughness biases the fit well before it shows.
-_AVERAGING_LEVEL = 0.004
-_SLACK = 0.01  # in a log mean square or a correlation
-_UNAVERAGED = "Keep every fourth row and second position, or fewer, so that it matters less. "
-_FOR_THE_SLOPE = "For how volatility falls with position, whatever the model, use `LogLinearRV`."
 
 
 def read(
@@ -140,7 +126,7 @@ def _clear_of_boundaries(field: Field, moments: Moments) -> tuple[Moments, float
     ends = np.array([axis[[0, -1]] for axis in field.axes])
     outwards = np.outer(field.spacings, [-1, 1])
     sizes, strides = np.array([len(axis) for axis in field.axes]), moments.strides
-    margins, given = strides, None if moments.free.all() else moments.point[ROUGHNESS]
+    margins, given = strides, None if moments.free[ROUGHNESS] else moments.point[ROUGHNESS]
     # The damping and the noise may take up what they can.
     reported = np.setdiff1d(np.flatnonzero(moments.free), range(NOISE - 1, len(moments.point) - 2))
     while True:
@@ -174,7 +160,7 @@ def _natural(moments: Moments, data: Volatilities, root: Floats, df: float) -> E
                 for i, name in enumerate(_THETA1S)
             },
             "sigma_sq": (sigma0_sq * theta2, sigma0_sq * theta2 * (of_log + of_area)),
-            **({"roughness": (roughness, of_roughness)} if moments.free.all() else {}),
+            **({"roughness": (roughness, of_roughness)} if moments.free[ROUGHNESS] else {}),
         }
     values, roots = map(np.array, zip(*rows.values(), strict=True))
     return Estimates(list(rows), values, roots, df)
@@ -193,14 +179,19 @@ def fit(
     else:
         moments.observed, bias = moments.observed - moments.boundary_effect(box), 0.0
         moments.search()
-    findings, named = _examine(data, moments), cov_type != "auto"
+    findings, named = examine_plane(data, moments), cov_type != "auto"
+    # Noise is hard to tell from a lower roughness. Fitting it makes the estimates four times as
+    # variable, so that waits until it shows. The errors allow for it even if it does not.
+    noisy = check and shows_noise(moments)
+    reported = moments if noisy else moments.refitted(NOISES, free=False)
+    moments = moments if check else reported
     cosines = COSINES if check and findings.calling_for("EWC") else _cosines(moments)
     cov_type, longest = cov_type if named else "EWC", int(moments.tau * moments.lags[-1])
-    scores = moments.scores @ moments.influence.T
+    scores = np.vstack([moments.point - reported.point, moments.scores @ moments.influence.T])
     scores[:, -2:] /= moments.halves
-    cov = over_time(scores, cov_type, {"df": cosines, **cov_kwds}, 4 * longest)
+    cov = over_time(scores[1:], cov_type, {"df": cosines, **cov_kwds}, 4 * longest)
     root = square_root(cov.matrix)
-    natural = _natural(moments, data, root, cov.df)
+    natural = _natural(reported, data, np.column_stack([root, scores[0]]), cov.df)
     found = Fit(
         model=type(model).__name__,
         title="Double increments in two dimensions",
@@ -213,7 +204,7 @@ def fit(
         cov_type=cov_type,
         cov_kwds=cov.keywords(),
         findings=findings if check else None,
-        converged=moments.converged,
+        converged=moments.converged and reported.converged,
         facts=[
             ("Time lags (rows):", f"{moments.tau} to {longest}"),
             ("Space lags (columns):", " and ".join(map(str, moments.strides))),
@@ -221,12 +212,14 @@ def fit(
         ],
     )
     _judge(found, moments, row_norms(root), bias, named)
-    roughness = moments.point[ROUGHNESS]
-    if not found.objections:
+    roughness = reported.point[ROUGHNESS]
+    if check and not found.objections:
+        share = f"{moments.point[NOISE]:.0%} ± {row_norms(root)[NOISE]:.0%}"
+        action = (
+            "It is fitted too." if noisy else "The estimates omit it, and the errors allow for it."
+        )
         found.notes.append(
-            "The fit allows for white measurement noise, and for slight averaging, which counts "
-            f"as negative noise. They make up {moments.point[NOISE]:.0%} of the finest mean square "
-            f"(standard error {row_norms(root)[NOISE]:.0%})."
+            f"Measurement noise, less any averaging, is {share} of the finest mean square. {action}"
         )
     model._finish(found, replace(data, roughness=roughness, roughness_se=0.0))
     results = PlaneResults(model, found, None, float(roughness))
@@ -258,17 +251,17 @@ def _judge(found: Fit, moments: Moments, errors: Floats, bias: float, named: boo
 
 def _not_identified(moments: Moments, errors: Floats) -> str:
     """Why the increments do not show θ2, and the way out; or nothing."""
-    if moments.free.all() and moments.point[ROUGHNESS] >= 0.98:
+    if moments.free[ROUGHNESS] and moments.point[ROUGHNESS] >= 0.98:
         return (
             "The roughness may be 1, as that of random walks, which is outside the model. It takes "
             "more rows, or a known `roughness=`."
         )
-    if moments.r > _USABLE_R[1]:
+    if moments.r > USABLE_R[1]:
         return (
             "The grid is too coarse for the time step to show theta2, or its columns are "
             "unrelated or random walks. It takes closer positions, or a longer record."
         )
-    if moments.r < _USABLE_R[0]:
+    if moments.r < USABLE_R[0]:
         return (
             "The grid is too small beside the reach of diffusion in one step to show theta2. It "
             "takes a shorter step, or a wider grid."
@@ -277,139 +270,6 @@ def _not_identified(moments: Moments, errors: Floats) -> str:
     if moments.on_bound or errors[1] > _WIDEST_LOG_THETA2 * min(moments.r / _BEST_R[0], 1) ** 2:
         return "The double increments do not show theta2. It takes more rows or positions."
     return "" if moments.converged else "The search did not converge. Raise `maxiter`."
-
-
-def _examine(data: Volatilities, moments: Moments) -> Findings:
-    """Tests of contrasts that the model makes zero, and the checks that no boundary affects."""
-    general = examine(data, None, independent=False)
-    kept = [
-        check
-        for check in general.checks
-        if check.kind.ordinary or check.remedy == "readings" or check.id in ("codes", "stale")
-    ]
-    wide = moments.field.differenced(2 * moments.strides)
-    own = [_mean_squares(moments), _isotropy(moments, wide), _evenness(moments)]
-    if moments.r <= _USABLE_R[1]:  # Beyond, the noise and the field cannot be told apart.
-        own += [_sharpness(moments), _averaging(moments)]
-    own.append(_lead_lag(moments, wide))
-    if not moments.free.all():
-        own.append(_given_roughness(moments))
-    return Findings([*own, *kept], general.spikes, data.positions, general.residuals)
-
-
-def _tested(kind: Kind, moments: Moments, values: Floats, scores: Floats) -> Check:
-    """The Wald test that `values` are zero. The largest of them stands for all.
-
-    EWC has as many cosines as the lags allow, since a joint test needs more than usual.
-    """
-    df = min(len(scores) // (2 * moments.tau * moments.lags[-1]), 100)
-    matrix = over_time(scores, "EWC", {"df": df}).matrix
-    wald = float(values @ np.linalg.lstsq(matrix, values, rcond=None)[0])
-    return Check(kind, float(np.abs(values).max()), 0.0, hotelling(wald, len(values), df)[2])
-
-
-def _misses(moments: Moments) -> Floats:
-    """The residuals of the means, and below them each row's share in their errors."""
-    misses = np.vstack([moments.residuals, moments.scores])
-    misses -= misses @ moments.influence[moments.free].T @ moments.jacobian.T
-    return np.asarray(misses.reshape(len(misses), *moments.shape)[..., 0])
-
-
-def _freed(kind: Kind, moments: Moments, effects: Floats) -> Check:
-    """The score test of further parameters, whose `effects` on the moments are columns."""
-    weights = moments.influence_of(np.hstack([effects, moments.jacobian]))[: effects.shape[1]]
-    return _tested(kind, moments, weights @ moments.residuals, moments.scores @ weights.T)
-
-
-def _judged(check: Check, finding: str, advice: str = "", level: float = LEVEL) -> Check:
-    fails = check.pvalue < level and check.value > _SLACK
-    return check.failing(finding, advice + _FOR_THE_SLOPE, "data") if fails else check
-
-
-def _mean_squares(moments: Moments) -> Check:
-    means = np.hstack([_misses(moments)[:, i, i] for i in range(len(WIDTHS))])
-    return _judged(
-        _tested(MEAN_SQUARES, moments, means[0], means[1:]),
-        "The mean squares of double increments do not grow with lag and distance as the model's "
-        "do, as with averaged readings, random walks, or noise that is not white.",
-    )
-
-
-def _isotropy(moments: Moments, wide: Field) -> Check:
-    """Compare differences that are wide along one axis and along the other, and the diagonals."""
-    axes = _misses(moments)[:, [1, 0], [0, 1], 0] @ [1, -1]
-    x, (a, b) = wide.increments(moments.tau), moments.strides
-    diagonals = x[:, a:, b:] * x[:, :-a, :-b] - x[:, a:, :-b] * x[:, :-a, b:]
-    terms = diagonals.mean(axis=(1, 2)) / np.mean(x**2)
-    scores = np.column_stack([axes[1:], wide.by_row(terms, moments.tau)])
-    return _judged(
-        _tested(ISOTROPY, moments, np.array([axes[0], terms.mean()]), scores),
-        "The field spreads faster in one direction than in another, so no one theta2 describes it.",
-        "Check that both axes have the same unit. ",
-    )
-
-
-def _evenness(moments: Moments) -> Check:
-    """Let the level bend, as a volatility that is not exponential does, and θ2 tilt."""
-    of_level, of_area = moments.jacobian[::6, :2].T  # on the means
-    terms = np.eye(6)
-    effects = np.vstack([np.kron(of_level, terms[3:]), np.kron(of_area, terms[1:3])])
-    return _judged(
-        _freed(EVENNESS, moments, effects.T),
-        "The law of the field changes over the grid by more than kappa explains.",
-        "Fit a smaller rectangle. ",
-    )
-
-
-def _sharpness(moments: Moments) -> Check:
-    """Whether the noise's share is below zero."""
-    share, scores = np.minimum(moments.point[[NOISE]], 0), moments.scores @ moments.influence[NOISE]
-    finding = "The finest differences are smaller than the model allows, as with averaged readings"
-    finding += "." if moments.free.all() else ", or a given roughness that is too low."
-    check = _tested(SHARPNESS, moments, share, scores[:, None])
-    return _judged(check, finding, _UNAVERAGED, _AVERAGING_LEVEL)
-
-
-def _averaging(moments: Moments) -> Check:
-    """Noise can make up for that loss, but not for the rest of what averaging does."""
-    check = _freed(AVERAGING, moments, moments.averaging_effects())
-    finding = "The field is blurred in time or space, as with averaged readings."
-    return _judged(check, finding, _UNAVERAGED, _AVERAGING_LEVEL)
-
-
-def _given_roughness(moments: Moments) -> Check:
-    free = copy.copy(moments)
-    free.point, free.free = moments.point.copy(), np.ones(len(moments.point), bool)
-    free.search()
-    given, found = float(moments.point[ROUGHNESS]), float(free.point[ROUGHNESS])
-    scores = free.scores @ free.influence[[ROUGHNESS]].T
-    check = Check(
-        GIVEN, found, given, _tested(GIVEN, free, np.array([found - given]), scores).pvalue
-    )
-    if check.pvalue >= _BIAS_LEVEL:
-        return check
-    finding = f"The data contradict the given roughness of {given:g}: they put it at {found:.2f}."
-    return check.failing(finding, "Leave `roughness=` out.", "data")
-
-
-def _lead_lag(moments: Moments, wide: Field) -> Check:
-    """The Lévy areas of neighbours along each axis, as `lead_lag_checks` has them for a line."""
-    tau, (a, b) = moments.tau, moments.strides
-    x = wide.increments(tau)
-    centred = [run - run.mean(axis=0) for run in wide.runs]
-    y = np.concatenate([run[:-tau] for run in centred]) / np.mean(x**2)
-    first = x[:, a:] * y[:, :-a] - x[:, :-a] * y[:, a:]
-    second = x[:, :, b:] * y[:, :, :-b] - x[:, :, :-b] * y[:, :, b:]
-    areas = np.column_stack([first.mean(axis=(1, 2)), second.mean(axis=(1, 2))])
-    check = _tested(LEAD_LAG, moments, areas.mean(axis=0), wide.by_row(areas, tau))
-    if check.pvalue >= LEAD_LAG_LEVEL:
-        return check
-    return check.failing(
-        "Some positions lead their neighbours in time, which the model rules out. kappa is then "
-        "not theta1/theta2, and measures only how fast volatility falls with position.",
-        "No theta1 follows from it.",
-        "meaning",
-    )
 
 
 @dataclass(eq=False, repr=False)

@@ -14,6 +14,7 @@ Averaging over a short exposure or a small cell takes nearly the same amount fro
 It is thus noise with a negative variance, and the share has either sign.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,7 +33,8 @@ FEWEST_POINTS = 2 * WIDTHS[-1] + 1  # strides' ends along an axis, for the wides
 ROWS_PER_LAG = 40
 LAGS = np.array([1, 2, 4, 8, 16])  # in units of τ
 FEWEST_LAGS = 3
-ROUGHNESS, NOISE = 2, 4  # their places in a point
+USABLE_R = 0.5, 7.0  # the range of `Moments.r` in which the increments show θ2
+ROUGHNESS, NOISE, NOISES = 2, 4, slice(4, 10)  # their places in a point
 _START = np.array([0, -1, 0.5, *np.zeros(9)])
 _BOUNDS = np.array([(-np.inf, np.inf), (-12, 8), (0.02, 0.99), (-0.5, 5), *[(-9, 9)] * 8]).T
 _BLUR = 0.3  # in lags τ: about that of a full exposure, or of a cell as wide as the spacing
@@ -210,7 +212,7 @@ class Moments:
         return np.array(terms)
 
     def _with_noise(self, signals: Floats) -> Floats:
-        return _relative(signals + (self.point[NOISE:-2] @ self._noises)[:, None]).ravel()
+        return _relative(signals + (self.point[NOISES] @ self._noises)[:, None]).ravel()
 
     def expected(self, box: Floats | None = None) -> Floats:
         """What the `point` implies for the `observed` moments, between the boundaries `box`."""
@@ -245,6 +247,15 @@ class Moments:
         self.jacobian = np.asarray(found.jac) / self.weights[:, None]
         self.influence = np.zeros((len(self.point), len(self.observed)))
         self.influence[self.free] = self.influence_of(self.jacobian)
+
+    def refitted(self, which: int | slice, free: bool) -> "Moments":
+        """The fit with these coordinates set `free`, or else held at zero."""
+        other = copy.copy(self)
+        other.point, other.free = self.point.copy(), self.free.copy()
+        other.free[which] = free
+        other.point[which] *= free
+        other.search()
+        return other
 
     def influence_of(self, jacobian: Floats) -> Floats:
         """How the moments' errors reach parameters that have this `jacobian`."""

@@ -71,9 +71,21 @@ def assert_near_the_truth(res, spde):
 def test_a_smooth_field_has_no_bias_from_its_boundaries():
     spde = SPDE(theta1=(0, 3), theta2=2, roughness=0.8)
     field = spdereg.simulate(spde, 8000, GRID, T=4, rng=0)
-    res = DoubleIncrementEstimator(field).fit()
+    res = DoubleIncrementEstimator(field).fit(check=False)
     assert_near_the_truth(res, spde)
-    assert res.bse["roughness"] < 0.04
+    assert res.bse["roughness"] < 0.015
+
+
+def test_noise_that_does_not_show_widens_the_errors(field, res):
+    plain = DoubleIncrementEstimator(field).fit(check=False)
+    assert_allclose(res.params, plain.params)
+    assert (res.bse > plain.bse).all()
+    noise = np.sqrt(0.04 / 2 * field.diff().var().to_numpy()) * white(field).to_numpy()
+    model = DoubleIncrementEstimator(field + noise)
+    unseen = model.fit()
+    assert "estimates omit it" in " ".join(str(unseen.summary()).split())
+    assert abs(unseen.params["roughness"] - 0.6) < 2 * unseen.bse["roughness"]
+    assert model.fit(check=False).conf_int().loc["roughness", 1] < 0.6
 
 
 @pytest.mark.parametrize("domain", [None, (0, 1)])
