@@ -1,6 +1,7 @@
 """The checks of a fit to double increments in two dimensions."""
 
 import numpy as np
+from scipy import special
 
 from spdereg.arrays import Floats
 from spdereg.increments.realized import Volatilities
@@ -21,12 +22,14 @@ from spdereg.volatility.model_checks import LEAD_LAG, LEAD_LAG_LEVEL, examine
 MEAN_SQUARES = Kind("mean_squares", "mean squares of double increments")
 ISOTROPY = Kind("isotropy", "isotropy", rank=4)
 EVENNESS = Kind("evenness", "evenness over the grid", rank=6)
+GAINS = Kind("gains", "fixed pattern of the columns' volatilities", rank=2)
 SHARPNESS = Kind("sharpness", "finest differences, no smaller than the model's")
 AVERAGING = Kind("blur", "blur by an exposure or a cell")
 GIVEN = Kind("given_roughness", "the given roughness, left free", rank=3)
 _BIAS_LEVEL = 0.01  # A wrong roughness biases the fit well before it shows.
 _AVERAGING_LEVEL = 0.004
 _NOISE_LEVEL = 0.005
+_PATTERN = 0.5  # A weaker one biases the fit by less than its standard errors allow for.
 _SLACK = 0.01  # in a log mean square or a correlation
 _UNAVERAGED = "Keep every fourth row and second position, or fewer, so that it matters less. "
 _FOR_THE_SLOPE = "For how volatility falls with position, whatever the model, use `LogLinearRV`."
@@ -41,7 +44,7 @@ def examine_plane(data: Volatilities, moments: Moments) -> Findings:
         if check.kind.ordinary or check.remedy == "readings" or check.id in ("codes", "stale")
     ]
     wide = moments.field.differenced(2 * moments.strides)
-    own = [_mean_squares(moments), _isotropy(moments, wide), _evenness(moments)]
+    own = [_mean_squares(moments), _isotropy(moments, wide), _evenness(moments), _gains(moments)]
     if moments.r <= USABLE_R[1]:  # Beyond, the noise and the field cannot be told apart.
         own += [_sharpness(moments), _averaging(moments)]
     own.append(_lead_lag(moments, wide))
@@ -95,7 +98,7 @@ def _mean_squares(moments: Moments) -> Check:
     return _judged(
         _tested(MEAN_SQUARES, moments, means[0], means[1:]),
         "The mean squares of double increments do not grow with lag and distance as the model's "
-        "do, as with averaged readings, random walks, or noise that is not white.",
+        "do, as with averaged readings, a fading image, random walks, or noise that is not white.",
     )
 
 
@@ -123,6 +126,22 @@ def _evenness(moments: Moments) -> Check:
         "The law of the field changes over the grid by more than kappa explains.",
         "Fit a smaller rectangle. ",
     )
+
+
+def _gains(moments: Moments) -> Check:
+    """Whether single columns stand out from their neighbours in both halves of the record."""
+    halves = np.array_split(moments.field.increments(1) ** 2, 2)
+    logs = np.log([half.mean(axis=0) + 1e-9 * half.mean() for half in halves])
+    patterns = np.diff(np.diff(logs, 2, axis=1), 2, axis=2).reshape(2, -1)
+    correlation = float(np.corrcoef(patterns)[0, 1])
+    z = (
+        correlation * patterns.shape[1] ** 0.5 / 2
+    )  # The differences overlap, which doubles its error.
+    check = Check(GAINS, correlation, 0.0, float(special.ndtr(-z)))
+    if check.pvalue >= _BIAS_LEVEL or correlation < _PATTERN:
+        return check
+    finding = "Some columns vary more than their neighbours throughout, as with unequal gains."
+    return check.failing(finding, "Divide each by its gain, as in a flat-field correction.", "data")
 
 
 def _sharpness(moments: Moments) -> Check:

@@ -126,7 +126,8 @@ def _basis(field: Field, steps: Ints, widest: Ints) -> Floats:
     differences. So noise reaches all widths alike, whatever its pattern over the grid.
     """
     each = []
-    for axis, step, wide in zip(field.axes, steps, widest, strict=True):
+    for axis, step, reach in zip(field.axes, steps, widest, strict=True):
+        wide = min(reach, len(axis) // 2 - 1)  # A tilt takes two differences.
         unit = np.eye(len(axis)) / 6  # Each difference squares the noise with the weights 1, 4, 1.
         own, wanted = (
             unit[:, 2 * h :] + 4 * unit[:, h:-h] + unit[:, : -2 * h] for h in (step, wide)

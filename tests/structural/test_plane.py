@@ -163,6 +163,7 @@ def over_cells(field):
         (over_cells, "averaged readings"),
         (lambda x: x.rename(columns=lambda y: 1.2 * y, level=0), "one direction"),
         (lambda x: x * np.exp(8 * (GRID[:, 0] - 0.5) ** 2), "changes over the grid"),
+        (lambda x: x * (1 + 0.05 * white(x).iloc[0]), "unequal gains"),
         (lambda x: white(x[:400]).cumsum(), "random walks"),
         (lambda x: spdereg.simulate(SURFACE, 200, GRID, T=10, rng=0), "theta2"),
     ],
@@ -170,6 +171,12 @@ def over_cells(field):
 def test_what_the_data_do_not_support_is_withheld(field, spoil, cause):
     with pytest.warns(SPDERegWarning, match=cause):
         assert DoubleIncrementEstimator(spoil(field)).fit().params.isna().all()
+
+
+def test_the_smallest_grid():
+    grid = list(itertools.product(np.arange(1, 10) / 10, repeat=2))
+    field = spdereg.simulate(SURFACE, 2000, grid, T=4, rng=0)
+    assert_near_the_truth(DoubleIncrementEstimator(field, domain=(0, 1)).fit(), SURFACE)
 
 
 def test_refusals(field):
