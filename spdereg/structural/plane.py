@@ -216,8 +216,10 @@ def fit(
     if check and not found.objections:
         share = f"{moments.point[NOISE]:.0%} ± {row_norms(root)[NOISE]:.0%}"
         action = (
-            "It is fitted too." if noisy else "The estimates omit it, and the errors allow for it."
+            "The estimates omit it, and the errors allow for it. Those of `check=False` are "
+            "narrower, and hold for exact readings."
         )
+        action = "It is fitted too." if noisy else action
         found.notes.append(
             f"Measurement noise, less any averaging, is {share} of the finest mean square. {action}"
         )
